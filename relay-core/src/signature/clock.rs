@@ -1,0 +1,127 @@
+//! Signed timestamps, and how old they may be.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use super::VerifyError;
+use super::scheme::{Names, Scheme, Source, name_in_use, require_header};
+use crate::Message;
+
+#[derive(Clone, Copy)]
+pub(super) struct Clock {
+    pub(super) place: Place,
+    pub(super) unit: Unit,
+    /// The provider's own window. Zero accepts any age.
+    pub(super) tolerance: Duration,
+    /// Whether the window bounds timestamps in the future too.
+    pub(super) both_ways: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Place {
+    Header(Names),
+    /// The entry with this prefix in the signature's own header.
+    Entry(&'static str),
+    /// The body's top-level field at this JSON pointer.
+    Field(&'static str),
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Unit {
+    Seconds,
+    Millis,
+    Rfc3339,
+}
+
+impl Clock {
+    /// The timestamp as it enters the signed bytes; empty if it is part of the body.
+    pub(super) fn signed_text<'m>(
+        &self,
+        scheme: &Scheme<'_>,
+        message: &'m Message,
+    ) -> Result<&'m [u8], VerifyError> {
+        match self.place {
+            Place::Header(names) => require_header(message, names),
+            Place::Entry(prefix) => (scheme.entries(message, prefix)?.next()).ok_or_else(|| {
+                scheme.malformed(message, &format!("`{prefix}` and then a timestamp"))
+            }),
+            Place::Field(_) => Ok(&[]),
+        }
+    }
+
+    pub(super) fn check_age(
+        &self,
+        message: &Message,
+        signed_text: &[u8],
+        tolerance: Option<Duration>,
+        now: SystemTime,
+    ) -> Result<(), VerifyError> {
+        let tolerance = tolerance.unwrap_or(self.tolerance);
+        // A header is parsed even where any age will do. Some schemes put nothing between it and
+        // the body, whose first bytes could otherwise be moved into it.
+        let made = match self.place {
+            Place::Field(_) if tolerance.is_zero() => return Ok(()),
+            Place::Field(path) => {
+                Source::Json(path).read(message).and_then(|text| self.unit.parse(&text))
+            }
+            _ => str::from_utf8(signed_text).ok().and_then(|text| self.unit.parse(text)),
+        };
+        let made = made.ok_or_else(|| self.malformed(message))?;
+        let now = self.unit.truncate(since_epoch(now));
+        let (age, ahead) = (now.saturating_sub(made), made.saturating_sub(now));
+        if tolerance.is_zero() {
+            Ok(())
+        } else if age > tolerance {
+            Err(VerifyError::TooOld { age, tolerance })
+        } else if self.both_ways && ahead > tolerance {
+            Err(VerifyError::TooNew { ahead, tolerance })
+        } else {
+            Ok(())
+        }
+    }
+
+    fn malformed(&self, message: &Message) -> VerifyError {
+        let place = match self.place {
+            Place::Header(names) => name_in_use(message, names).to_owned(),
+            Place::Entry(prefix) => format!("`{prefix}`"),
+            Place::Field(path) => format!("the body's {path}"),
+        };
+        let unit = match self.unit {
+            Unit::Seconds => "a Unix time in seconds",
+            Unit::Millis => "a Unix time in milliseconds",
+            Unit::Rfc3339 => "an RFC 3339 time in UTC",
+        };
+        VerifyError::Malformed(format!("{place} must give {unit}"))
+    }
+}
+
+impl Unit {
+    pub(super) fn format(self, now: SystemTime) -> String {
+        let now = since_epoch(now);
+        match self {
+            Self::Seconds => now.as_secs().to_string(),
+            Self::Millis => now.as_millis().to_string(),
+            Self::Rfc3339 => humantime::format_rfc3339_nanos(UNIX_EPOCH + now).to_string(),
+        }
+    }
+
+    fn parse(self, text: &str) -> Option<Duration> {
+        match self {
+            Self::Seconds => text.parse().ok().map(Duration::from_secs),
+            Self::Millis => text.parse().ok().map(Duration::from_millis),
+            Self::Rfc3339 => humantime::parse_rfc3339(text).ok().map(since_epoch),
+        }
+    }
+
+    /// Drops what the sender's timestamp dropped, which would otherwise count as age.
+    fn truncate(self, time: Duration) -> Duration {
+        match self {
+            Self::Seconds => Duration::from_secs(time.as_secs()),
+            Self::Millis => Duration::new(time.as_secs(), time.subsec_millis() * 1_000_000),
+            Self::Rfc3339 => time,
+        }
+    }
+}
+
+fn since_epoch(time: SystemTime) -> Duration {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default()
+}
