@@ -1,0 +1,140 @@
+//! Who may do what. Every transport asks here, so that they all agree.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use crate::secret::Fingerprint;
+use crate::{Channel, ChannelConfig, Secret};
+
+/// What a client wants to do with a channel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Permission {
+    /// Subscribe, and read history.
+    Read,
+    /// Read, and also replay, report results and subscribe as a forwarder.
+    Forward,
+}
+
+/// Why a client was not let in.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum AccessError {
+    /// No credential was given. Names the one that is needed.
+    #[error("this needs {0}")]
+    Missing(&'static str),
+    /// The credential is not known. Names the one that is needed.
+    #[error("the credential is not valid here; this needs {0}")]
+    Invalid(&'static str),
+    /// The credential is known, but only reads. Names the one that is needed.
+    #[error("the credential only reads; this needs {0}")]
+    ReadOnly(&'static str),
+    /// The relay has no key that would allow it.
+    #[error("this needs {0}, and the relay was started without one")]
+    NoKey(&'static str),
+}
+
+/// Knows credentials that the relay does not keep itself, such as signed tokens.
+pub trait Authenticator: Send + Sync + 'static {
+    /// Until when `credential` acts as `channel`'s forward token; `None` if it does not.
+    fn forwards_until(&self, credential: &[u8], channel: &Channel) -> Option<SystemTime>;
+
+    /// Whether `credential` is one of its own, which must be masked in events.
+    fn recognizes(&self, credential: &[u8]) -> bool;
+}
+
+/// Proof that a client was let in. A subscription made with it ends when it no longer holds.
+#[derive(Clone, Copy)]
+pub struct Grant {
+    pub(crate) credential: Option<Fingerprint>,
+    pub(crate) permission: Permission,
+    /// Set if an [`Authenticator`] vouched for the credential.
+    pub(crate) expires: Option<SystemTime>,
+}
+
+impl Grant {
+    /// Whether the client gave no valid credential, and sees only what is public.
+    pub fn is_anonymous(&self) -> bool {
+        self.credential.is_none()
+    }
+}
+
+impl fmt::Debug for Grant {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Grant")
+            .field("anonymous", &self.is_anonymous())
+            .field("permission", &self.permission)
+            .finish()
+    }
+}
+
+/// The credentials that are not tied to a channel.
+#[derive(Default)]
+pub(crate) struct Keys {
+    pub(crate) authenticator: Option<Arc<dyn Authenticator>>,
+    pub(crate) admin: Option<Secret>,
+    pub(crate) read: Option<Secret>,
+    pub(crate) public_log: bool,
+}
+
+fn is(secret: &Option<Secret>, given: Option<Fingerprint>) -> bool {
+    secret.as_ref().is_some_and(|secret| Some(secret.fingerprint()) == given)
+}
+
+fn refuse(given: Option<Fingerprint>, needed: &'static str) -> AccessError {
+    if given.is_some() { AccessError::Invalid(needed) } else { AccessError::Missing(needed) }
+}
+
+impl Keys {
+    pub(crate) fn contains(&self, given: Fingerprint) -> bool {
+        is(&self.admin, Some(given)) || is(&self.read, Some(given))
+    }
+
+    pub(crate) fn admin(&self, given: Option<Fingerprint>) -> Result<(), AccessError> {
+        const NEEDED: &str = "the admin key";
+        match self.admin {
+            None => Err(AccessError::NoKey(NEEDED)),
+            Some(_) if is(&self.admin, given) => Ok(()),
+            Some(_) => Err(refuse(given, NEEDED)),
+        }
+    }
+
+    pub(crate) fn read_all(&self, given: Option<Fingerprint>) -> Result<Grant, AccessError> {
+        const NEEDED: &str = "the read key or the admin key";
+        let has_keys = self.admin.is_some() || self.read.is_some();
+        // A wrong key is refused even where none is needed: its owner expects to see everything.
+        match given {
+            Some(key) if self.contains(key) => {}
+            None if self.public_log => {}
+            _ if has_keys => return Err(refuse(given, NEEDED)),
+            _ => return Err(AccessError::NoKey(NEEDED)),
+        }
+        Ok(Grant { credential: given, permission: Permission::Read, expires: None })
+    }
+
+    pub(crate) fn channel(
+        &self,
+        config: &ChannelConfig,
+        given: Option<Fingerprint>,
+        permission: Permission,
+    ) -> Result<Grant, AccessError> {
+        const FORWARD_TOKEN: &str = "the channel's forward token or the admin key";
+        let forwards = is(&self.admin, given) || is(&config.forward_token, given);
+        let known = forwards || is(&self.read, given) || is(&config.token, given);
+        match permission {
+            Permission::Read if known || config.token.is_none() => {}
+            Permission::Read => return Err(refuse(given, "the channel's token")),
+            Permission::Forward if forwards || !config.is_protected() => {}
+            Permission::Forward if known => return Err(AccessError::ReadOnly(FORWARD_TOKEN)),
+            Permission::Forward => return Err(refuse(given, FORWARD_TOKEN)),
+        }
+        Ok(Grant { credential: given.filter(|_| known), permission, expires: None })
+    }
+
+    /// Whether a stream that began under `grant` may go on now that the channel is `config`.
+    pub(crate) fn still_holds(&self, config: &ChannelConfig, grant: &Grant) -> bool {
+        grant.expires.is_some() || self.channel(config, grant.credential, grant.permission)
+            .is_ok_and(|now| now.is_anonymous() == grant.is_anonymous())
+    }
+}

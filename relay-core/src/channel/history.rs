@@ -1,0 +1,180 @@
+//! Looking back: listing, searching, replaying, and delivery results.
+
+use std::sync::Arc;
+
+use super::Channel;
+use crate::store::{Draft, Span};
+use crate::{DeliveryResult, Event, EventId, HistoryError, PublishError, TypeFilter, unblock};
+
+const MAX_LIMIT: usize = 1000;
+/// A page ends early once its events add up to this.
+const MAX_PAGE_BYTES: usize = 8 << 20;
+/// A page ends early once this much has been looked through.
+const MAX_SCANNED_BYTES: usize = 64 << 20;
+
+/// Which page of a channel's history to get. The default is the newest 50 events.
+#[derive(Clone, Debug)]
+pub struct HistoryQuery {
+    limit: usize,
+    before: Option<EventId>,
+    types: TypeFilter,
+    text: String,
+    anonymous: bool,
+}
+
+impl Default for HistoryQuery {
+    fn default() -> Self {
+        Self { limit: 50, before: None, types: TypeFilter::default(), text: String::new(), anonymous: false }
+    }
+}
+
+impl HistoryQuery {
+    /// The newest 50 events.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Takes at most this many events, from 1 to 1,000.
+    #[must_use]
+    pub fn limit(mut self, limit: usize) -> Self {
+        self.limit = limit.clamp(1, MAX_LIMIT);
+        self
+    }
+
+    /// Takes only events older than this one.
+    #[must_use]
+    pub fn before(mut self, id: EventId) -> Self {
+        self.before = Some(id);
+        self
+    }
+
+    /// Takes only events of these types.
+    #[must_use]
+    pub fn types(mut self, types: TypeFilter) -> Self {
+        self.types = types;
+        self
+    }
+
+    /// Takes only events that have `text`, in any letter case, in their id, type, path, query,
+    /// header values or body. What an `anonymous` reader may not see is not searched for one.
+    #[must_use]
+    pub fn text(mut self, text: &str, anonymous: bool) -> Self {
+        (self.text, self.anonymous) = (text.to_lowercase(), anonymous);
+        self
+    }
+
+    fn matches(&self, event: &Event) -> bool {
+        let has = |text: &str| text.to_lowercase().contains(&self.text);
+        let message = event.message();
+        self.types.matches(event.event_type())
+            && (self.text.is_empty()
+                || event.id().to_string() == self.text
+                || [event.event_type(), message.sub_path(), message.query()].into_iter().any(has)
+                || event.view(self.anonymous).headers().any(|(_, value)| has(&String::from_utf8_lossy(value)))
+                || has(&message.text().unwrap_or_else(|| String::from_utf8_lossy(message.body()))))
+    }
+}
+
+/// One page of history. It may be short, even empty, and still have a next one.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct HistoryPage {
+    /// Newest first.
+    pub events: Vec<Arc<Event>>,
+    /// What to give [`HistoryQuery::before`] for the next page; `None` on the last.
+    pub next: Option<EventId>,
+}
+
+impl Channel {
+    /// One page of its history.
+    ///
+    /// # Errors
+    /// If the query's `before` is not of this log, or the store fails.
+    pub async fn history(&self, query: HistoryQuery) -> Result<HistoryPage, HistoryError> {
+        let mut through = match query.before {
+            Some(id) => self.position_of(id).await?.saturating_sub(1),
+            None => u64::MAX >> 4,
+        };
+        let query = Arc::new(query);
+        let (mut events, mut bytes, mut scanned, mut last_seen) = (Vec::new(), 0, 0, None);
+        loop {
+            let page = self.relay.0.store.read_back(Span::new(Some(self.state.key), 0, through)).await?;
+            let Some(oldest) = page.last() else { return Ok(HistoryPage { events, next: None }) };
+            through = oldest.position() - 1;
+            for (event, matches) in sift(page, Arc::clone(&query)).await? {
+                if events.len() == query.limit || bytes >= MAX_PAGE_BYTES || scanned >= MAX_SCANNED_BYTES {
+                    return Ok(HistoryPage { events, next: last_seen });
+                }
+                scanned += event.size();
+                last_seen = Some(event.id());
+                if matches {
+                    bytes += event.size();
+                    events.push(event);
+                }
+            }
+        }
+    }
+
+    /// One event of its history.
+    ///
+    /// # Errors
+    /// If history does not hold it, or the store fails.
+    pub async fn event(&self, id: EventId) -> Result<Arc<Event>, HistoryError> {
+        let position = self.position_of(id).await?;
+        let span = Span::new(Some(self.state.key), position.saturating_sub(1), position);
+        self.relay.0.store.read_back(span).await?.pop().ok_or(HistoryError::NotFound)
+    }
+
+    /// Sends an event of its history again, as a new event. Returns the new id.
+    ///
+    /// # Errors
+    /// If history does not hold it, or the store fails.
+    pub async fn replay(&self, id: EventId) -> Result<EventId, HistoryError> {
+        let original = &self.event(id).await?.draft;
+        let draft = Draft {
+            verified_by: original.verified_by.clone(),
+            masked: original.masked.clone(),
+            replay_of: Some(id),
+            ..Draft::new(self.id().clone(), self.state.key, original.message.clone())
+        };
+        match self.append(draft).await {
+            Ok((id, _)) => Ok(id),
+            Err(PublishError::Deleted) => Err(HistoryError::NotFound),
+            Err(PublishError::Store(error)) => Err(error.into()),
+        }
+    }
+
+    /// Reports how delivering an event went. A sender that waits gets it, and history keeps part
+    /// of it for as long as it keeps the event.
+    ///
+    /// # Errors
+    /// If `id` is not of this log, or the store fails.
+    pub async fn report_result(&self, id: EventId, result: DeliveryResult) -> Result<(), HistoryError> {
+        let position = self.position_of(id).await?;
+        Ok(self.relay.0.store.add_result(self.state.key, position, result).await?)
+    }
+
+    /// What forwarders have reported on an event, oldest first.
+    ///
+    /// # Errors
+    /// If `id` is not of this log, or the store fails.
+    pub async fn results(&self, id: EventId) -> Result<Vec<DeliveryResult>, HistoryError> {
+        let position = self.position_of(id).await?;
+        Ok(self.relay.0.store.results(self.state.key, position).await?)
+    }
+
+    async fn position_of(&self, id: EventId) -> Result<u64, HistoryError> {
+        let shared = &self.relay.0;
+        if shared.registry.is_ahead(id) {
+            shared.store.catch_up().await?;
+        }
+        if shared.registry.gave_out(id) { Ok(id.position()) } else { Err(HistoryError::NotFound) }
+    }
+}
+
+/// Each event, and whether the query takes it.
+async fn sift(page: Vec<Arc<Event>>, query: Arc<HistoryQuery>) -> Result<Vec<(Arc<Event>, bool)>, HistoryError> {
+    let searches = !query.text.is_empty();
+    let work = move || page.into_iter().map(|event| (Arc::clone(&event), query.matches(&event))).collect();
+    Ok(if searches { unblock(work).await? } else { work() })
+}

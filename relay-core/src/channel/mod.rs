@@ -1,0 +1,117 @@
+//! The handle to one channel.
+
+mod history;
+mod receive;
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
+
+pub use self::history::{HistoryPage, HistoryQuery};
+pub use self::receive::Received;
+use crate::event::from_millis;
+use crate::registry::ChannelState;
+use crate::secret::Fingerprint;
+use crate::store::{Retention, StoreError};
+use crate::{
+    AccessError, ChannelConfig, ChannelId, ChannelKind, Grant, Message, Permission, Relay, SignError,
+    SubscribeError, SubscribeOptions, Subscription,
+};
+
+/// One channel of a [`Relay`]. Clones are cheap.
+///
+/// It never stands for a later channel of the same name. Its methods trust their caller: check an
+/// outsider with [`authorize`](Self::authorize) first.
+#[derive(Clone)]
+pub struct Channel {
+    pub(crate) relay: Relay,
+    pub(crate) state: Arc<ChannelState>,
+}
+
+impl Channel {
+    /// Its name.
+    pub fn id(&self) -> &ChannelId {
+        &self.state.id
+    }
+
+    /// Its settings as they stand.
+    pub fn config(&self) -> ChannelConfig {
+        self.state.settings().config().clone()
+    }
+
+    /// How it came to be.
+    pub fn kind(&self) -> ChannelKind {
+        self.state.settings().definition.kind.clone()
+    }
+
+    /// How much it keeps, with the relay's defaults filled in.
+    pub fn retention(&self) -> Retention {
+        self.relay.0.registry.retention(self.state.settings().config())
+    }
+
+    /// When it was created.
+    pub fn created_at(&self) -> SystemTime {
+        from_millis(self.state.settings().definition.created_millis)
+    }
+
+    /// When it last got an event.
+    pub fn last_event_at(&self) -> Option<SystemTime> {
+        Some(self.state.last_event_millis.load(Relaxed)).filter(|millis| *millis > 0).map(from_millis)
+    }
+
+    /// How many subscribers it has in this process.
+    pub fn subscribers(&self) -> usize {
+        self.state.ring.readers()
+    }
+
+    /// Checks that `credential` allows `permission` on this channel.
+    ///
+    /// # Errors
+    /// If it does not.
+    pub fn authorize(&self, credential: Option<&[u8]>, permission: Permission) -> Result<Grant, AccessError> {
+        let (keys, fingerprint) = (&self.relay.0.keys, credential.map(Fingerprint::of));
+        let own = keys.channel(self.state.settings().config(), fingerprint, permission);
+        if own.as_ref().is_ok_and(|grant| !grant.is_anonymous()) {
+            return own;
+        }
+        let vouched = keys.authenticator.as_ref().zip(credential);
+        match vouched.and_then(|(authenticator, credential)| authenticator.forwards_until(credential, self)) {
+            None => own,
+            expires => Ok(Grant { credential: fingerprint, permission, expires }),
+        }
+    }
+
+    /// Subscribes to its events.
+    ///
+    /// # Errors
+    /// If the cap on subscribers is reached, or the relay is stopping.
+    pub async fn subscribe(&self, options: SubscribeOptions) -> Result<Subscription, SubscribeError> {
+        Subscription::open(&self.relay, Some(Arc::clone(&self.state)), options).await
+    }
+
+    /// Signs `message` as this channel's sender would. Without a signature it stays as it is.
+    ///
+    /// # Errors
+    /// If only the sender has the key that signs.
+    pub fn sign(&self, message: Message) -> Result<Message, SignError> {
+        match &self.state.settings().checker {
+            Ok(Some(checker)) => checker.sign(message, SystemTime::now()),
+            Ok(None) | Err(_) => Ok(message),
+        }
+    }
+
+    /// Deletes it with its history, and ends its subscriptions.
+    ///
+    /// # Errors
+    /// If the store fails.
+    pub async fn delete(&self) -> Result<(), StoreError> {
+        self.relay.0.store.delete(self.state.key).await
+    }
+}
+
+impl fmt::Debug for Channel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Channel").field("id", self.id()).finish_non_exhaustive()
+    }
+}

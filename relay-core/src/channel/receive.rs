@@ -1,0 +1,173 @@
+//! The way in: verify, name, mask, store, answer.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+
+use super::Channel;
+use crate::mask::Scrubber;
+use crate::registry::Settings;
+use crate::secret::Fingerprint;
+use crate::signature::Checker;
+use crate::store::{Appended, Draft};
+use crate::{
+    Answer, DeliveryResult, EventId, HEAVY_BYTES, Message, PublishError, ReceiveError, Refusal, Respond, pointer, unblock,
+};
+
+/// What became of a webhook, and so what its sender is told.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Received {
+    /// It is stored.
+    Stored(EventId),
+    /// It is a retry of this event, and was not stored again.
+    Duplicate(EventId),
+    /// It is stored, or a retry, and the channel has this fixed answer.
+    Fixed(EventId, Answer),
+    /// It is stored, and a forwarder has reported this.
+    Forwarded(EventId, DeliveryResult),
+    /// It is stored, but no forwarder is there to answer.
+    Unattended(EventId),
+    /// It is stored, but no forwarder answered in time.
+    Unanswered(EventId),
+    /// It was a provider's challenge, which wants this answer and is no event.
+    Handshake(Answer),
+}
+
+#[expect(clippy::large_enum_variant, reason = "boxing would cost every webhook an allocation")]
+enum Inspected {
+    Event(Draft),
+    Handshake(Answer),
+    Refused(Message, ReceiveError),
+}
+
+impl Channel {
+    /// Stores an event of your own, with no signature check, and hands it to the subscribers.
+    ///
+    /// # Errors
+    /// If the channel has been deleted, or the store fails.
+    pub async fn publish(&self, message: Message) -> Result<EventId, PublishError> {
+        Ok(self.append(self.draft(&self.state.settings(), message)).await?.0)
+    }
+
+    /// Takes a webhook from outside: verifies it, stores it and finds the sender's answer.
+    /// A wrong signature is [reported](Self::report_refusal) as well as returned.
+    ///
+    /// # Errors
+    /// If it was not accepted. It is then neither stored nor delivered.
+    pub async fn receive(&self, message: Message) -> Result<Received, ReceiveError> {
+        let settings = self.state.settings();
+        let inspected = if message.body().len() < HEAVY_BYTES {
+            self.inspect(&settings, message)
+        } else {
+            let (channel, settings) = (self.clone(), Arc::clone(&settings));
+            unblock(move || channel.inspect(&settings, message)).await.map_err(PublishError::from)?
+        };
+        let mut draft = match inspected {
+            Inspected::Event(draft) => draft,
+            Inspected::Handshake(answer) => return Ok(Received::Handshake(answer)),
+            Inspected::Refused(message, error) => {
+                let status = if matches!(error, ReceiveError::Signature(_)) { 401 } else { 503 };
+                self.report_refusal(message, status, &error.to_string());
+                return Err(error);
+            }
+        };
+        Ok(match &settings.config().respond {
+            Respond::Receipt => match self.append(draft).await? {
+                (id, false) => Received::Stored(id),
+                (id, true) => Received::Duplicate(id),
+            },
+            Respond::Fixed(answer) => {
+                draft.status = answer.status();
+                Received::Fixed(self.append(draft).await?.0, answer.clone())
+            }
+            Respond::Forwarder => Box::pin(self.append_and_wait(draft)).await?,
+        })
+    }
+
+    /// Shows live subscribers of all channels a webhook that was turned away, less its body.
+    pub fn report_refusal(&self, mut message: Message, status: u16, reason: &str) {
+        let registry = &self.relay.0.registry;
+        if registry.all.readers() > 0 {
+            message.body = Bytes::new();
+            let draft = Draft { status, ..self.draft(&self.state.settings(), message) };
+            // An epoch of its own makes the id unique, and useless as a cursor.
+            let event = draft.into_event(fastrand::u64(..), 0);
+            registry.all.push_refusal(Arc::new(Refusal { event, reason: reason.to_owned() }));
+        }
+    }
+
+    fn inspect(&self, settings: &Settings, message: Message) -> Inspected {
+        let checker = match &settings.checker {
+            Ok(checker) => checker.as_ref(),
+            Err(error) => return Inspected::Refused(message, ReceiveError::Misconfigured(error.clone())),
+        };
+        match checker.map(|checker| checker.check(&message, SystemTime::now())) {
+            Some(Err(error)) => return Inspected::Refused(message, error.into()),
+            Some(Ok(Some(answer))) => return Inspected::Handshake(answer),
+            Some(Ok(None)) | None => {}
+        }
+        let delivery_id = match (&settings.config().dedupe_header, checker) {
+            (Some(header), _) => message.headers().get(header).map(<[u8]>::to_vec),
+            (None, Some(checker)) if settings.config().dedupe => checker.delivery_id(&message).map(Into::into),
+            (None, _) => None,
+        };
+        Inspected::Event(Draft {
+            delivery_id: delivery_id.filter(|id| !id.is_empty()).map(|id| Fingerprint::of(&id).to_bytes()),
+            verified_by: checker.map(|checker| Arc::clone(checker.name())),
+            ..self.draft(settings, message)
+        })
+    }
+
+    fn draft(&self, settings: &Settings, mut message: Message) -> Draft {
+        let (config, checker) = (settings.config(), settings.checker.as_ref().ok().and_then(Option::as_ref));
+        let scrubber = Scrubber {
+            secrets: config.signature.as_ref().map_or(&[][..], |signature| &signature.secrets),
+            secret_header: checker.and_then(Checker::secret_header),
+            is_credential: |text: &[u8]| self.relay.is_credential(text),
+        };
+        let masked = scrubber.scrub(&mut message);
+        if message.event_type.is_none() {
+            let by_header = || Some(String::from_utf8_lossy(message.headers().get(config.event_header.as_ref()?)?).into());
+            let by_path = || {
+                let pointer = config.event_path.as_ref()?;
+                Some(pointer::scalar_at(&message.text()?, pointer)?.into_owned())
+            };
+            if let Some(event_type) = by_header().or_else(by_path).or_else(|| checker?.event_type(&message)) {
+                message.set_event_type(&event_type);
+            }
+        }
+        Draft { masked, ..Draft::new(self.id().clone(), self.state.key, message) }
+    }
+
+    /// Returns the event's id, and whether that is the id of an earlier copy.
+    pub(super) async fn append(&self, draft: Draft) -> Result<(EventId, bool), PublishError> {
+        let shared = &self.relay.0;
+        match shared.store.append(draft).await? {
+            Appended::Stored(position) => {
+                shared.counters.accepted.fetch_add(1, Relaxed);
+                Ok((shared.registry.id_at(position), false))
+            }
+            Appended::Duplicate(position) => Ok((shared.registry.id_at(position), true)),
+            Appended::NoChannel => Err(PublishError::Deleted),
+        }
+    }
+
+    async fn append_and_wait(&self, mut draft: Draft) -> Result<Received, PublishError> {
+        let waiting = (self.state.ring.forwarders() > 0).then(|| self.state.waiters.join());
+        (draft.status, draft.awaited) = (202, waiting.is_some());
+        Ok(match (self.append(draft).await?, waiting) {
+            ((id, true), _) => Received::Duplicate(id),
+            ((id, false), None) => Received::Unattended(id),
+            ((id, false), Some(waiting)) => {
+                let result = waiting.result_of(id.position());
+                match tokio::time::timeout(self.relay.0.limits.answer_timeout, result).await {
+                    Ok(result) => Received::Forwarded(id, result),
+                    Err(_) => Received::Unanswered(id),
+                }
+            }
+        })
+    }
+}

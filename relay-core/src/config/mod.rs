@@ -1,0 +1,275 @@
+//! A channel's settings.
+
+mod fields;
+mod json;
+
+use std::time::Duration;
+
+use crate::headers::is_header_name;
+use crate::{Answer, ChannelId, InvalidChannelId, Secret, Signature};
+
+/// A channel's settings. They are checked when the channel is created or updated.
+///
+/// ```
+/// use relay_core::{ChannelConfig, Signature};
+///
+/// let config = ChannelConfig::new("billing".parse()?)
+///     .with_signature(Signature::provider("stripe", "whsec_0123456789abcdef"))
+///     .with_token("a-long-random-read-token")
+///     .with_max_history(1000);
+/// # Ok::<(), relay_core::InvalidChannelId>(())
+/// ```
+#[derive(Clone, Debug, PartialEq)]
+pub struct ChannelConfig {
+    pub(crate) id: ChannelId,
+    pub(crate) token: Option<Secret>,
+    pub(crate) forward_token: Option<Secret>,
+    pub(crate) signature: Option<Signature>,
+    pub(crate) max_history: Option<u64>,
+    pub(crate) max_age: Option<Duration>,
+    pub(crate) event_header: Option<String>,
+    pub(crate) event_path: Option<String>,
+    pub(crate) dedupe: bool,
+    pub(crate) dedupe_header: Option<String>,
+    pub(crate) respond: Respond,
+}
+
+/// How a channel came to be.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ChannelKind {
+    /// An operator or the embedding program made it. It stays until it is deleted.
+    Declared,
+    /// It was made on first use. Such channels are capped in number, and expire when idle.
+    Automatic,
+    /// It was made for one client that answers its senders. It is capped and expires likewise.
+    Tunnel {
+        /// Who may attach to it, in the words of the transport that made it.
+        owner: Option<String>,
+    },
+}
+
+impl ChannelKind {
+    /// `declared`, `automatic` or `tunnel`.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Declared => "declared",
+            Self::Automatic => "automatic",
+            Self::Tunnel { .. } => "tunnel",
+        }
+    }
+}
+
+/// Who answers a channel's senders.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub enum Respond {
+    /// The relay, with the event's id.
+    #[default]
+    Receipt,
+    /// The target of a forwarder, for which the sender waits.
+    Forwarder,
+    /// The relay, always with this.
+    Fixed(Answer),
+}
+
+/// A setting of a channel cannot be used. It never repeats a secret.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{}{problem}", if field.is_empty() { String::new() } else { format!("`{field}` ") })]
+pub struct ConfigError {
+    field: String,
+    problem: String,
+}
+
+impl ConfigError {
+    pub(crate) fn new(field: impl Into<String>, problem: impl Into<String>) -> Self {
+        Self { field: field.into(), problem: problem.into() }
+    }
+
+    /// The field at fault as JSON names it, such as `signature.secret`; empty for the whole text.
+    pub fn field(&self) -> &str {
+        &self.field
+    }
+}
+
+impl From<InvalidChannelId> for ConfigError {
+    fn from(error: InvalidChannelId) -> Self {
+        Self::new("id", format!("is not usable: {error}"))
+    }
+}
+
+impl ChannelConfig {
+    /// A public channel that accepts anything.
+    pub fn new(id: ChannelId) -> Self {
+        Self {
+            id,
+            token: None,
+            forward_token: None,
+            signature: None,
+            max_history: None,
+            max_age: None,
+            event_header: None,
+            event_path: None,
+            dedupe: false,
+            dedupe_header: None,
+            respond: Respond::Receipt,
+        }
+    }
+
+    /// Lets only those read who have `token`. It can do nothing else, so it may sit in a web page.
+    #[must_use]
+    pub fn with_token(mut self, token: impl Into<Secret>) -> Self {
+        self.token = Some(token.into());
+        self
+    }
+
+    /// Sets the token that also replays, reports results and subscribes as a forwarder.
+    #[must_use]
+    pub fn with_forward_token(mut self, token: impl Into<Secret>) -> Self {
+        self.forward_token = Some(token.into());
+        self
+    }
+
+    /// Accepts only webhooks that are signed this way.
+    #[must_use]
+    pub fn with_signature(mut self, signature: Signature) -> Self {
+        self.signature = Some(signature);
+        self
+    }
+
+    /// Sets how many events a reconnect can replay. With 0, none is kept.
+    #[must_use]
+    pub fn with_max_history(mut self, events: u64) -> Self {
+        self.max_history = Some(events);
+        self
+    }
+
+    /// Sets how long events are kept, in place of the relay's retention.
+    #[must_use]
+    pub fn with_max_age(mut self, age: Duration) -> Self {
+        self.max_age = Some(age);
+        self
+    }
+
+    /// Takes each event's type from this header.
+    #[must_use]
+    pub fn with_event_header(mut self, name: impl Into<String>) -> Self {
+        self.event_header = Some(name.into());
+        self
+    }
+
+    /// Takes each event's type from this JSON pointer into the body, such as `/type`.
+    #[must_use]
+    pub fn with_event_path(mut self, pointer: impl Into<String>) -> Self {
+        self.event_path = Some(pointer.into());
+        self
+    }
+
+    /// Drops a sender's retries, known by the delivery id of the signature's provider.
+    #[must_use]
+    pub fn with_dedupe(mut self) -> Self {
+        self.dedupe = true;
+        self
+    }
+
+    /// Drops a sender's retries, known by the value of this header.
+    #[must_use]
+    pub fn with_dedupe_header(mut self, name: impl Into<String>) -> Self {
+        self.dedupe_header = Some(name.into());
+        self
+    }
+
+    /// Sets who answers senders.
+    #[must_use]
+    pub fn with_respond(mut self, respond: Respond) -> Self {
+        self.respond = respond;
+        self
+    }
+
+    /// The channel's name.
+    pub fn id(&self) -> &ChannelId {
+        &self.id
+    }
+
+    /// The token that reads. Without one the channel is public to whoever knows its name.
+    pub fn token(&self) -> Option<&Secret> {
+        self.token.as_ref()
+    }
+
+    /// The token that forwards.
+    pub fn forward_token(&self) -> Option<&Secret> {
+        self.forward_token.as_ref()
+    }
+
+    /// How webhooks must be signed.
+    pub fn signature(&self) -> Option<&Signature> {
+        self.signature.as_ref()
+    }
+
+    /// Whether it has a token or a signature.
+    pub fn is_protected(&self) -> bool {
+        self.token.is_some() || self.forward_token.is_some() || self.signature.is_some()
+    }
+
+    pub(crate) fn credentials(&self) -> impl Iterator<Item = (&'static str, &Secret)> {
+        let named = [("token", &self.token), ("forwardToken", &self.forward_token)];
+        named.into_iter().filter_map(|(field, secret)| Some((field, secret.as_ref()?)))
+    }
+
+    /// Checks all but the signature, which is checked by making its verifier.
+    pub(crate) fn check(&self) -> Result<(), ConfigError> {
+        for (field, secret) in self.credentials() {
+            secret.check_as_credential().map_err(|problem| ConfigError::new(field, problem))?;
+        }
+        if self.token.is_some() && self.token == self.forward_token {
+            let problem = "is the same as `token`, which must only read; use two different tokens";
+            return Err(ConfigError::new("forwardToken", problem));
+        }
+        check_header_name("eventHeader", self.event_header.as_deref())?;
+        check_header_name("dedupeHeader", self.dedupe_header.as_deref())?;
+        let hidden = |name: &str| ["authorization", "cookie"].iter().any(|h| h.eq_ignore_ascii_case(name));
+        if self.event_header.as_deref().is_some_and(hidden) {
+            return Err(ConfigError::new("eventHeader", "names a header that holds credentials"));
+        }
+        if self.event_path.as_ref().is_some_and(|pointer| !pointer.starts_with('/')) {
+            return Err(ConfigError::new("eventPath", "must be a JSON pointer, such as /event/type"));
+        }
+        if self.max_age.is_some_and(|age| age < Duration::from_secs(1)) {
+            let problem = "must be at least a second; to keep nothing, set `maxHistory` to 0";
+            return Err(ConfigError::new("maxAge", problem));
+        }
+        match &self.respond {
+            Respond::Forwarder if self.forward_token.is_none() => Err(ConfigError::new(
+                "respond",
+                "is \"forwarder\", which needs a `forwardToken`, or anyone could answer your senders",
+            )),
+            Respond::Fixed(answer) => check_fixed(answer),
+            _ => Ok(()),
+        }
+    }
+}
+
+pub(crate) fn check_header_name(field: &str, name: Option<&str>) -> Result<(), ConfigError> {
+    match name {
+        Some(name) if !is_header_name(name) => {
+            Err(ConfigError::new(field, "must be a header's name, with no space or colon"))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn check_fixed(answer: &Answer) -> Result<(), ConfigError> {
+    if !(200..600).contains(&answer.status) {
+        return Err(ConfigError::new("respond.status", "must be from 200 to 599"));
+    }
+    if str::from_utf8(&answer.body).is_err() {
+        return Err(ConfigError::new("respond.body", "must be UTF-8 text"));
+    }
+    for (name, value) in answer.headers.iter() {
+        let is_one_line = str::from_utf8(value).is_ok_and(|text| !text.contains(char::is_control));
+        if !is_header_name(name) || !is_one_line {
+            return Err(ConfigError::new("respond.headers", "must map header names to one line of text"));
+        }
+    }
+    Ok(())
+}

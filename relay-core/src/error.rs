@@ -1,0 +1,105 @@
+//! What can go wrong, by operation.
+
+use crate::store::StoreError;
+use crate::{ChannelId, ConfigError, InvalidChannelId, VerifyError};
+
+/// Why a relay could not start.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum BuildError {
+    /// A setting cannot be used.
+    #[error("{setting} {problem}")]
+    Setting {
+        /// The setting, in words.
+        setting: &'static str,
+        /// What is wrong with it.
+        problem: &'static str,
+    },
+    /// A channel given to the builder could not be made.
+    #[error("channel '{0}': {1}")]
+    Channel(ChannelId, ChannelError),
+    /// The store could not be opened.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// Why a channel could not be found, created, changed or deleted.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ChannelError {
+    /// No channel can have that name.
+    #[error(transparent)]
+    InvalidId(#[from] InvalidChannelId),
+    /// There is no such channel.
+    #[error("there is no channel '{0}'; create it first")]
+    NotFound(ChannelId),
+    /// There is a channel of that name already.
+    #[error("channel '{0}' exists already; update it, or delete it first")]
+    Exists(ChannelId),
+    /// The name once belonged to a protected channel.
+    #[error("'{0}' was once a protected channel, so only an admin can create it again")]
+    Sealed(ChannelId),
+    /// There are this many automatic channels and tunnels, which is the limit.
+    #[error("the relay has reached its limit of {0} automatic channels; try again later, or have an admin create one")]
+    TooMany(usize),
+    /// A setting of the channel cannot be used.
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    /// The store failed.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// Why an event was not stored. No subscriber got it.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum PublishError {
+    /// The channel has been deleted.
+    #[error("the channel has been deleted")]
+    Deleted,
+    /// The store failed.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// Why a webhook was not accepted.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ReceiveError {
+    /// Its signature is missing or wrong.
+    #[error(transparent)]
+    Signature(#[from] VerifyError),
+    /// The channel's stored signature settings do not work on this relay, so it accepts nothing.
+    #[error("the channel cannot verify webhooks until its settings are mended: {0}")]
+    Misconfigured(ConfigError),
+    /// It could not be stored.
+    #[error(transparent)]
+    Publish(#[from] PublishError),
+}
+
+/// Why a subscription could not begin.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum SubscribeError {
+    /// The relay has as many subscribers as it allows.
+    #[error("the relay has reached its limit of subscribers; try again later")]
+    Full,
+    /// The relay is stopping.
+    #[error("the relay is stopping; try again shortly")]
+    Shutdown,
+    /// The store failed.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// Why history could not be read or acted on.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum HistoryError {
+    /// The channel's history does not hold that event.
+    #[error("the channel's history has no such event; it may have been trimmed")]
+    NotFound,
+    /// The store failed.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}

@@ -1,0 +1,72 @@
+//! The heart of a webhook relay, with no transport in it.
+//!
+//! A [`Relay`] is a registry of channels. A [`Channel`] verifies a [`Message`] by its
+//! [`Signature`], stores it as an [`Event`], and keeps a bounded history. A [`Subscription`] is a
+//! cursor into that log: it yields each event once and in order, or says that there is a [`Gap`].
+//! `relay-sse` puts all this on HTTP; a [`store`] decides where it is kept.
+//!
+//! ```
+//! use relay_core::{ChannelConfig, Delivery, Message, Relay, SubscribeOptions};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let relay = Relay::builder().build().await?;
+//! let orders = relay.create_channel(ChannelConfig::new("orders".parse()?)).await?;
+//!
+//! let mut subscription = orders.subscribe(SubscribeOptions::new()).await?;
+//! let id = orders.publish(Message::new(r#"{"order":7}"#).with_event_type("created")).await?;
+//!
+//! let Some(Delivery::Event(event)) = subscription.recv().await else { unreachable!() };
+//! assert_eq!((event.id(), event.event_type()), (id, "created"));
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! The feature `curves` adds the providers that sign with a private key.
+
+mod access;
+mod answer;
+mod channel;
+mod config;
+mod error;
+mod event;
+mod headers;
+mod housekeeping;
+mod id;
+mod log;
+mod mask;
+mod message;
+mod pointer;
+mod registry;
+mod relay;
+mod secret;
+mod signature;
+mod stats;
+pub mod store;
+
+pub use access::{AccessError, Authenticator, Grant, Permission};
+pub use answer::{Answer, DeliveryResult};
+pub use channel::{Channel, HistoryPage, HistoryQuery, Received};
+pub use config::{ChannelConfig, ChannelKind, ConfigError, Respond};
+pub use error::{BuildError, ChannelError, HistoryError, PublishError, ReceiveError, SubscribeError};
+pub use event::{Event, Refusal};
+pub use headers::Headers;
+pub use id::{ChannelId, EventId, InvalidChannelId, InvalidEventId};
+pub use log::{Batch, Delivery, Encoded, Encoding, End, Gap, GapReason, Start, SubscribeOptions, Subscription, TypeFilter};
+pub use mask::{MASKED, View};
+pub use message::Message;
+pub use relay::{Relay, RelayBuilder};
+pub use secret::Secret;
+pub use signature::{SignError, Signature, Verifier, VerifyError};
+pub use stats::Stats;
+
+/// Work on this many bytes takes about a millisecond, and is moved off the runtime's threads.
+const HEAVY_BYTES: usize = 1 << 20;
+
+/// Runs `work` on a thread that may block, and passes on its panic.
+async fn unblock<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, store::StoreError> {
+    tokio::task::spawn_blocking(work).await.map_err(|error| match error.try_into_panic() {
+        Ok(panic) => std::panic::resume_unwind(panic),
+        Err(_) => store::StoreError::Unavailable("the relay is stopping".into()),
+    })
+}

@@ -1,0 +1,173 @@
+//! The events of a ring, and how long each stays.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use crate::Event;
+use crate::log::segment::Segment;
+
+const SEGMENT_BYTES: usize = 256 * 1024;
+const SEGMENT_EVENTS: usize = 256;
+/// How much of what no reader needs a ring keeps for quick reconnects.
+const RECENT_BYTES: usize = 512 * 1024;
+/// No ring keeps recent events while all rings together hold more than this.
+const ALL_RECENT_BYTES: usize = 64 << 20;
+
+/// What all rings of a relay share.
+pub(crate) struct Budget {
+    lag: usize,
+    held: AtomicUsize,
+}
+
+impl Budget {
+    /// A connected reader may be `lag` bytes and one segment behind.
+    pub(crate) fn new(lag: usize) -> Arc<Self> {
+        Arc::new(Self { lag, held: AtomicUsize::new(0) })
+    }
+}
+
+/// Segments are numbered from 0. Each reader pins the one that it will read next, which keeps
+/// that one and all later ones. The last is open: it grows until it is full or a reader takes it.
+pub(super) struct Buffer {
+    budget: Arc<Budget>,
+    keeps_recent: bool,
+    sealed: VecDeque<Sealed>,
+    /// The number of `sealed[0]`, or of the open segment if none is sealed.
+    pub(super) first: u64,
+    open: Vec<Arc<Event>>,
+    open_bytes: usize,
+    open_pins: usize,
+    bytes: usize,
+    /// Every event of this ring above this position is here.
+    pub(super) floor: u64,
+    pub(super) head: u64,
+}
+
+struct Sealed {
+    segment: Arc<Segment>,
+    pins: usize,
+}
+
+impl Buffer {
+    pub(super) fn new(budget: Arc<Budget>, keeps_recent: bool, head: u64) -> Self {
+        let (sealed, open) = Default::default();
+        Self { budget, keeps_recent, sealed, first: 0, open, open_bytes: 0, open_pins: 0, bytes: 0, floor: head, head }
+    }
+
+    pub(super) fn open_number(&self) -> u64 {
+        self.first + self.sealed.len() as u64
+    }
+
+    pub(super) fn has(&self, number: u64) -> bool {
+        number < self.open_number() || !self.open.is_empty()
+    }
+
+    pub(super) fn push(&mut self, event: &Arc<Event>) {
+        self.head = event.position();
+        if self.bytes == 0 && self.open_pins == 0 && !self.may_keep_recent() {
+            self.floor = self.head;
+            return;
+        }
+        let size = event.size();
+        if self.open_bytes + size > SEGMENT_BYTES || self.open.len() == SEGMENT_EVENTS {
+            self.seal();
+        }
+        self.open.push(Arc::clone(event));
+        self.open_bytes += size;
+        self.bytes += size;
+        self.budget.held.fetch_add(size, Relaxed);
+        self.release(self.may_keep_recent());
+    }
+
+    /// Gives out segment `number`, which must be here, and moves its reader's pin to the next.
+    pub(super) fn take(&mut self, number: u64) -> Arc<Segment> {
+        if number == self.open_number() {
+            self.seal();
+        }
+        let segment = Arc::clone(&self.sealed[(number - self.first) as usize].segment);
+        self.pin(number + 1);
+        self.unpin(number);
+        segment
+    }
+
+    pub(super) fn pin(&mut self, number: u64) {
+        if let Some(pins) = self.pins(number) {
+            *pins += 1;
+        }
+    }
+
+    pub(super) fn unpin(&mut self, number: u64) {
+        if let Some(pins) = self.pins(number) {
+            *pins -= 1;
+            if *pins == 0 {
+                self.release(self.may_keep_recent());
+            }
+        }
+    }
+
+    /// `None` if the segment was dropped, and its pins with it.
+    fn pins(&mut self, number: u64) -> Option<&mut usize> {
+        let index = number.checked_sub(self.first)? as usize;
+        Some(self.sealed.get_mut(index).map_or(&mut self.open_pins, |sealed| &mut sealed.pins))
+    }
+
+    /// The number of the segment that holds the first event after `position`.
+    pub(super) fn seek(&self, position: u64) -> u64 {
+        self.first + self.sealed.partition_point(|sealed| sealed.segment.last_position() <= position) as u64
+    }
+
+    pub(super) fn events_after(&self, position: u64) -> impl Iterator<Item = &Arc<Event>> {
+        let sealed = self.sealed.range((self.seek(position) - self.first) as usize..);
+        let events = sealed.flat_map(|sealed| &sealed.segment.events).chain(&self.open);
+        events.skip_while(move |event| event.position() <= position)
+    }
+
+    fn seal(&mut self) {
+        if !self.open.is_empty() {
+            let segment = Segment::new(self.open.drain(..).collect::<Box<_>>());
+            self.sealed.push_back(Sealed { segment, pins: std::mem::take(&mut self.open_pins) });
+            self.open_bytes = 0;
+        }
+    }
+
+    fn may_keep_recent(&self) -> bool {
+        self.keeps_recent && self.budget.held.load(Relaxed) < ALL_RECENT_BYTES
+    }
+
+    /// Drops the oldest segments while nobody needs them, or their readers lag too far.
+    fn release(&mut self, keep_recent: bool) {
+        while self.bytes > 0 {
+            let (pins, bytes) = match self.sealed.front() {
+                Some(oldest) => (oldest.pins, oldest.segment.bytes),
+                None => (self.open_pins, self.open_bytes),
+            };
+            let needed = pins > 0 && self.bytes - bytes <= self.budget.lag;
+            if needed || (pins == 0 && keep_recent && self.bytes <= RECENT_BYTES) {
+                return;
+            }
+            if self.sealed.is_empty() {
+                self.seal();
+            }
+            self.floor = self.sealed.pop_front().map_or(self.floor, |oldest| oldest.segment.last_position());
+            self.first += 1;
+            self.bytes -= bytes;
+            self.budget.held.fetch_sub(bytes, Relaxed);
+        }
+    }
+
+    /// Gives back all that no reader needs.
+    pub(super) fn shrink(&mut self) {
+        self.release(false);
+        if self.bytes == 0 {
+            self.sealed.shrink_to_fit();
+            self.open.shrink_to_fit();
+        }
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        self.budget.held.fetch_sub(self.bytes, Relaxed);
+    }
+}

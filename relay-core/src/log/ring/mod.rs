@@ -1,0 +1,320 @@
+//! Where stored events meet connected readers. Each channel has a ring, and so has "all channels".
+
+mod buffer;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::Waker;
+use std::time::SystemTime;
+
+use parking_lot::Mutex;
+use slab::Slab;
+
+pub(crate) use self::buffer::Budget;
+use self::buffer::Buffer;
+use super::End;
+use super::segment::Segment;
+use super::slots::Slot;
+use crate::store::{ChannelKey, Retention, Wakeups};
+use crate::{Event, Refusal};
+
+/// Refusals are not stored, so a reader that is more than this many behind misses some.
+const MAX_REFUSALS: usize = 256;
+/// A ring without a new event for this many sweeps lets go of its recent ones.
+const QUIET_SWEEPS: u32 = 30;
+
+/// Pushing and joining share the lock, so a new reader finds each event either in the store or
+/// here, never in both and never in neither.
+pub(crate) struct Ring(Mutex<State>);
+
+struct State {
+    buffer: Buffer,
+    readers: Slab<Reader>,
+    /// How many readers have left a waker.
+    parked: usize,
+    forwarders: usize,
+    refusals: VecDeque<Arc<Refusal>>,
+    refusals_ever: u64,
+    quiet_sweeps: u32,
+    ended: Option<End>,
+}
+
+struct Reader {
+    /// The number of the segment to read next, which it pins.
+    next: u64,
+    next_refusal: u64,
+    waker: Option<Waker>,
+    /// `None` once it has been evicted.
+    slot: Option<Slot>,
+    forwarder: bool,
+    must_recheck: bool,
+    stall_limit: u32,
+    sweeps_since_progress: u32,
+}
+
+pub(super) struct Joiner {
+    pub(super) slot: Slot,
+    pub(super) forwarder: bool,
+    /// In sweeps; `u32::MAX` for none.
+    pub(super) stall_limit: u32,
+    /// A cursor to serve from recent events, if the channel's history reaches back to it.
+    pub(super) resume: Option<(u64, Retention)>,
+}
+
+pub(super) enum Step {
+    Segment { segment: Arc<Segment>, parked: bool },
+    /// The ring has moved on. Events up to `through` are now to be had only from the store.
+    Behind { through: u64 },
+    Refusal(Arc<Refusal>),
+    /// The channel's settings have changed.
+    Recheck,
+    Ended(End),
+    Parked,
+}
+
+impl Ring {
+    pub(crate) fn new(budget: &Arc<Budget>, keeps_recent: bool, head: u64) -> Self {
+        Self(Mutex::new(State {
+            buffer: Buffer::new(Arc::clone(budget), keeps_recent, head),
+            readers: Slab::new(),
+            parked: 0,
+            forwarders: 0,
+            refusals: VecDeque::new(),
+            refusals_ever: 0,
+            quiet_sweeps: 0,
+            ended: None,
+        }))
+    }
+
+    /// Adds an event, and returns the position of the one before it.
+    pub(crate) fn push(&self, event: &Arc<Event>, wakeups: &mut Wakeups) -> u64 {
+        let mut state = self.0.lock();
+        let previous = state.buffer.head;
+        state.buffer.push(event);
+        state.quiet_sweeps = 0;
+        state.unpark_all(wakeups);
+        previous
+    }
+
+    pub(crate) fn push_refusal(&self, refusal: Arc<Refusal>) {
+        self.change(|state| {
+            if state.refusals.len() == MAX_REFUSALS {
+                state.refusals.pop_front();
+            }
+            state.refusals.push_back(refusal);
+            state.refusals_ever += 1;
+        });
+    }
+
+    /// Makes every reader check its grant before it reads on.
+    pub(crate) fn settings_changed(&self) {
+        self.change(|state| state.readers.iter_mut().for_each(|(_, reader)| reader.must_recheck = true));
+    }
+
+    pub(crate) fn end(&self, end: End) {
+        self.change(|state| state.ended = Some(end));
+    }
+
+    fn change(&self, change: impl FnOnce(&mut State)) {
+        let mut wakeups = Wakeups::default();
+        let mut state = self.0.lock();
+        change(&mut state);
+        state.unpark_all(&mut wakeups);
+    }
+
+    pub(crate) fn start_at(&self, head: u64) {
+        let buffer = &mut self.0.lock().buffer;
+        (buffer.floor, buffer.head) = (head, head);
+    }
+
+    pub(crate) fn head(&self) -> u64 {
+        self.0.lock().buffer.head
+    }
+
+    pub(crate) fn readers(&self) -> usize {
+        self.0.lock().readers.len()
+    }
+
+    pub(crate) fn forwarders(&self) -> usize {
+        self.0.lock().forwarders
+    }
+
+    /// Returns the reader's key, and the position above which the ring will serve it.
+    pub(super) fn join(&self, joiner: Joiner) -> (usize, u64) {
+        let mut state = self.0.lock();
+        let buffer = &mut state.buffer;
+        let recent = joiner.resume.filter(|(cursor, retention)| is_recent(buffer, *cursor, retention));
+        let from = recent.map_or(buffer.head, |(cursor, _)| cursor);
+        let next = buffer.seek(from);
+        buffer.pin(next);
+        state.forwarders += usize::from(joiner.forwarder);
+        let reader = Reader {
+            next,
+            next_refusal: state.refusals_ever,
+            waker: None,
+            slot: Some(joiner.slot),
+            forwarder: joiner.forwarder,
+            // The settings may have changed since its grant was given.
+            must_recheck: true,
+            stall_limit: joiner.stall_limit,
+            sweeps_since_progress: 0,
+        };
+        (state.readers.insert(reader), from)
+    }
+
+    pub(super) fn leave(&self, key: usize) {
+        let mut state = self.0.lock();
+        state.evict(key);
+        state.readers.remove(key);
+    }
+
+    /// Frees the reader's slot and pin, and keeps its key.
+    pub(super) fn evict(&self, key: usize) {
+        self.0.lock().evict(key);
+    }
+
+    /// For a reader that waits for the store: what it must attend to first, if anything.
+    pub(super) fn attend(&self, key: usize, waker: &Waker) -> Option<Step> {
+        let mut state = self.0.lock();
+        let step = state.attend(key).or(state.ended.map(Step::Ended));
+        if step.is_none() {
+            state.park(key, waker);
+        }
+        step
+    }
+
+    pub(super) fn note_progress(&self, key: usize) {
+        self.0.lock().unpark(key);
+    }
+
+    pub(super) fn poll(&self, key: usize, waker: &Waker) -> Step {
+        let state = &mut *self.0.lock();
+        if let Some(step) = state.attend(key) {
+            return step;
+        }
+        let (buffer, reader) = (&mut state.buffer, &mut state.readers[key]);
+        if reader.next_refusal < state.refusals_ever {
+            let unread = ((state.refusals_ever - reader.next_refusal) as usize).min(state.refusals.len());
+            reader.next_refusal = state.refusals_ever - unread.saturating_sub(1) as u64;
+            if let Some(refusal) = state.refusals.get(state.refusals.len() - unread) {
+                return Step::Refusal(Arc::clone(refusal));
+            }
+        }
+        if reader.next < buffer.first {
+            reader.next = buffer.first;
+            buffer.pin(reader.next);
+            return Step::Behind { through: buffer.floor };
+        }
+        if buffer.has(reader.next) {
+            let segment = buffer.take(reader.next);
+            reader.next += 1;
+            let parked = !buffer.has(reader.next) && state.ended.is_none();
+            if parked {
+                state.park(key, waker);
+            }
+            return Step::Segment { segment, parked };
+        }
+        // At shutdown a reader first gets all that was accepted.
+        if let Some(end) = state.ended {
+            return Step::Ended(end);
+        }
+        state.park(key, waker);
+        Step::Parked
+    }
+
+    /// The position of `channel`'s last event up to `position`, if the ring can tell.
+    pub(super) fn last_of(&self, channel: ChannelKey, position: u64) -> Option<u64> {
+        let state = self.0.lock();
+        let next = state.buffer.events_after(position).find(|event| event.draft.key == channel)?;
+        Some(next.previous.load(Relaxed)).filter(|previous| *previous <= position)
+    }
+
+    /// Evicts stalled readers and frees what is no longer needed. Returns how many readers it has.
+    pub(crate) fn sweep(&self) -> usize {
+        let mut wakeups = Wakeups::default();
+        let state = &mut *self.0.lock();
+        let mut stalled = Vec::new();
+        for (key, reader) in state.readers.iter_mut().filter(|(_, reader)| reader.slot.is_some()) {
+            reader.sweeps_since_progress = reader.sweeps_since_progress.saturating_add(1);
+            if reader.sweeps_since_progress <= reader.stall_limit {
+                continue;
+            }
+            // A parked reader owes nothing until it is woken. Waking it shows whether it is there.
+            match reader.waker.take() {
+                Some(waker) => {
+                    reader.sweeps_since_progress = 0;
+                    state.parked -= 1;
+                    wakeups.0.push(waker);
+                }
+                None => stalled.push(key),
+            }
+        }
+        stalled.into_iter().for_each(|key| state.evict(key));
+        if state.readers.iter().all(|(_, reader)| reader.next_refusal == state.refusals_ever) {
+            state.refusals = VecDeque::new();
+        }
+        state.quiet_sweeps = state.quiet_sweeps.saturating_add(1);
+        if state.quiet_sweeps >= QUIET_SWEEPS {
+            state.buffer.shrink();
+        }
+        if state.readers.is_empty() {
+            state.readers.shrink_to_fit();
+        }
+        state.readers.len()
+    }
+}
+
+fn is_recent(buffer: &Buffer, cursor: u64, retention: &Retention) -> bool {
+    let is_young = |event: &Arc<Event>| {
+        !SystemTime::now().duration_since(event.timestamp()).is_ok_and(|age| age > retention.age)
+    };
+    cursor >= buffer.floor
+        && buffer.events_after(cursor).next().is_none_or(is_young)
+        && buffer.events_after(cursor).count() as u64 <= retention.events
+}
+
+impl State {
+    fn attend(&mut self, key: usize) -> Option<Step> {
+        self.unpark(key);
+        let reader = &mut self.readers[key];
+        match self.ended {
+            Some(End::Deleted) => Some(Step::Ended(End::Deleted)),
+            _ if reader.slot.is_none() => Some(Step::Ended(End::Stalled)),
+            _ => std::mem::take(&mut reader.must_recheck).then_some(Step::Recheck),
+        }
+    }
+
+    fn park(&mut self, key: usize, waker: &Waker) {
+        self.readers[key].waker = Some(waker.clone());
+        self.parked += 1;
+    }
+
+    fn unpark(&mut self, key: usize) {
+        let reader = &mut self.readers[key];
+        reader.sweeps_since_progress = 0;
+        self.parked -= usize::from(reader.waker.take().is_some());
+    }
+
+    fn unpark_all(&mut self, wakeups: &mut Wakeups) {
+        if self.parked == 0 {
+            return;
+        }
+        wakeups.0.reserve(std::mem::take(&mut self.parked));
+        for (_, reader) in &mut self.readers {
+            if let Some(waker) = reader.waker.take() {
+                reader.sweeps_since_progress = 0;
+                wakeups.0.push(waker);
+            }
+        }
+    }
+
+    fn evict(&mut self, key: usize) {
+        self.unpark(key);
+        let reader = &mut self.readers[key];
+        if reader.slot.take().is_some() {
+            self.forwarders -= usize::from(reader.forwarder);
+            self.buffer.unpin(reader.next);
+        }
+    }
+}

@@ -1,0 +1,304 @@
+//! A cursor into a log.
+
+use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, ready};
+use std::time::SystemTime;
+
+use futures_core::Stream;
+use tokio::task::coop;
+use tokio::time::Sleep;
+
+use super::replay::Replay;
+use super::ring::{Joiner, Ring, Step};
+use super::segment::{Batch, Segment};
+use super::{Delivery, End, Gap, GapReason, Start, SubscribeOptions, TypeFilter};
+use crate::housekeeping::SWEEP_INTERVAL;
+use crate::registry::ChannelState;
+use crate::store::ChannelKey;
+use crate::{Event, EventId, Grant, Relay, SubscribeError};
+
+/// Yields each event of a channel, or of all channels, once and in order; or a [`Gap`].
+///
+/// It is a [`Stream`], and [`recv`](Self::recv) needs no import. All ways to read it are cancel
+/// safe. Dropping it frees its place under the cap on subscribers.
+pub struct Subscription {
+    scope: Scope,
+    /// Its key in the ring.
+    key: usize,
+    /// Everything up to here has been yielded or filtered out.
+    cursor: u64,
+    /// Taken from the ring or the store, and not yet yielded.
+    unread: Option<Batch>,
+    replay: Option<Box<Replay>>,
+    expiry: Option<Pin<Box<Sleep>>>,
+    parked: bool,
+    end: Option<End>,
+}
+
+/// What a subscription reads.
+pub(super) struct Scope {
+    pub(super) relay: Relay,
+    pub(super) channel: Option<Arc<ChannelState>>,
+    grant: Option<Grant>,
+    filter: Option<Box<Filter>>,
+}
+
+struct Filter {
+    types: TypeFilter,
+    channels: Vec<String>,
+    public_only: bool,
+}
+
+impl Scope {
+    pub(super) fn ring(&self) -> &Ring {
+        self.channel.as_ref().map_or(&self.relay.0.registry.all, |channel| &channel.ring)
+    }
+
+    fn covers(&self, event: &Event) -> bool {
+        let Some(filter) = &self.filter else { return true };
+        filter.types.matches(event.event_type())
+            && filter.names(event.channel().as_str())
+            && (!filter.public_only || self.covers_key(event.draft.key))
+    }
+
+    pub(super) fn covers_key(&self, key: ChannelKey) -> bool {
+        let Some(filter) = self.filter.as_ref().filter(|_| self.channel.is_none()) else { return true };
+        let channel = self.relay.0.registry.by_key(key);
+        channel.is_some_and(|channel| filter.names(channel.id.as_str()) && (!filter.public_only || channel.is_public()))
+    }
+
+    /// Whether the events of a channel that has been deleted could have been for this subscriber.
+    pub(super) fn covers_deleted(&self) -> bool {
+        let names = self.filter.as_ref().map_or(&[][..], |filter| &filter.channels);
+        let is_gone = |name: &String| self.relay.0.registry.by_name(name).is_none();
+        self.channel.is_none() && (names.is_empty() || names.iter().any(is_gone))
+    }
+
+    fn is_allowed(&self) -> bool {
+        match (&self.channel, &self.grant) {
+            (Some(channel), Some(grant)) => self.relay.0.keys.still_holds(channel.settings().config(), grant),
+            _ => true,
+        }
+    }
+}
+
+impl Filter {
+    fn names(&self, channel: &str) -> bool {
+        self.channels.is_empty() || self.channels.iter().any(|name| name == channel)
+    }
+}
+
+impl Subscription {
+    pub(crate) async fn open(
+        relay: &Relay,
+        channel: Option<Arc<ChannelState>>,
+        options: SubscribeOptions,
+    ) -> Result<Self, SubscribeError> {
+        let SubscribeOptions { start, types, channels, grant, forwarder, stall_timeout } = options;
+        let registry = &relay.0.registry;
+        if registry.is_ended() {
+            return Err(SubscribeError::Shutdown);
+        }
+        let slot = relay.0.slots.take().ok_or(SubscribeError::Full)?;
+        if matches!(start, Start::After(id) if registry.is_ahead(id)) {
+            // Another node may have given that id out a moment ago.
+            relay.0.store.catch_up().await?;
+        }
+        let (after, owed) = match start {
+            Start::After(id) if registry.gave_out(id) => (Some(id.position()), None),
+            Start::After(_) => (None, Some(GapReason::Foreign)),
+            Start::Unknown => (None, Some(GapReason::Invalid)),
+            Start::Now | Start::Oldest => (None, None),
+        };
+        let public_only = channel.is_none() && grant.is_some_and(|grant| grant.is_anonymous());
+        let filtered = public_only || !types.is_empty() || !channels.is_empty();
+        let filter = filtered.then(|| Box::new(Filter { types, channels, public_only }));
+        let retention = channel.as_ref().map(|channel| registry.retention(channel.settings().config()));
+        let scope = Scope { relay: relay.clone(), channel, grant, filter };
+
+        // Read before joining: the ring then has, or had, all its events up to this position.
+        let head = registry.head();
+        let stall_limit = stall_timeout.map_or(u32::MAX, |timeout| timeout.div_duration_f64(SWEEP_INTERVAL).ceil() as u32);
+        let (key, ring_from) = scope.ring().join(Joiner { slot, forwarder, stall_limit, resume: after.zip(retention) });
+        let cursor = if start == Start::Now { head.max(ring_from) } else { after.unwrap_or(0) };
+        let replay = (cursor < ring_from || owed.is_some()).then(|| Replay::new(ring_from, after.is_none(), owed));
+        let expiry = grant.and_then(|grant| grant.expires).map(|expires| {
+            Box::pin(tokio::time::sleep(expires.duration_since(SystemTime::now()).unwrap_or_default()))
+        });
+        Ok(Self { scope, key, cursor, unread: None, replay, expiry, parked: false, end: None })
+    }
+
+    /// The next event or gap; `None` once the subscription has [ended](Self::end).
+    pub async fn recv(&mut self) -> Option<Delivery> {
+        std::future::poll_fn(|cx| Pin::new(&mut *self).poll_next(cx)).await
+    }
+
+    /// Like [`recv`](Self::recv), but takes many events at once, which can share their encoding.
+    pub fn poll_batch(&mut self, cx: &mut Context<'_>) -> Poll<Option<Delivery<Batch>>> {
+        self.poll_up_to(usize::MAX, cx)
+    }
+
+    /// Whether the last poll found nothing more and left its waker, so that polling again before
+    /// being woken would only return `Pending`.
+    pub fn is_caught_up(&self) -> bool {
+        self.parked && self.unread.is_none()
+    }
+
+    /// Tells the [stall timeout](SubscribeOptions::stall_timeout) that the reader is still busy
+    /// with what it took, and getting on. Poll again afterwards.
+    pub fn note_progress(&mut self) {
+        self.parked = false;
+        self.scope.ring().note_progress(self.key);
+    }
+
+    /// Where to resume: everything up to here has been yielded or filtered out.
+    pub fn cursor(&self) -> EventId {
+        self.scope.relay.0.registry.id_at(self.cursor)
+    }
+
+    /// Why it has ended, if it has.
+    pub fn end(&self) -> Option<End> {
+        self.end
+    }
+
+    fn poll_up_to(&mut self, max_events: usize, cx: &mut Context<'_>) -> Poll<Option<Delivery<Batch>>> {
+        if self.expiry.as_mut().is_some_and(|expiry| expiry.as_mut().poll(cx).is_ready()) {
+            self.finish(End::Revoked);
+        }
+        while self.end.is_none() {
+            // Working through a long backlog must not keep other tasks waiting.
+            let budget = ready!(coop::poll_proceed(cx));
+            if let Some(batch) = self.next_run(max_events) {
+                budget.made_progress();
+                self.scope.relay.0.counters.delivered.fetch_add(batch.range.len() as u64, Relaxed);
+                return Poll::Ready(Some(Delivery::Event(batch)));
+            }
+            self.parked = false;
+            let delivery = ready!(if self.replay.is_some() { self.poll_store(cx) } else { self.poll_ring(cx) });
+            budget.made_progress();
+            if delivery.is_some() {
+                return Poll::Ready(delivery);
+            }
+        }
+        Poll::Ready(None)
+    }
+
+    /// Skips what the filter drops, and takes the events from there up to the next that it drops.
+    fn next_run(&mut self, max_events: usize) -> Option<Batch> {
+        let Batch { segment, range } = self.unread.take()?;
+        let events = &segment.events[range.clone()];
+        let (skipped, taken) = if self.scope.filter.is_none() {
+            (0, events.len().min(max_events))
+        } else {
+            let skipped = events.iter().take_while(|event| !self.scope.covers(event)).count();
+            (skipped, events[skipped..].iter().take(max_events).take_while(|event| self.scope.covers(event)).count())
+        };
+        let run = range.start + skipped..range.start + skipped + taken;
+        self.cursor = segment.events[run.end - 1].position();
+        if run.end < range.end {
+            self.unread = Some(Batch { segment: Arc::clone(&segment), range: run.end..range.end });
+        }
+        (taken > 0).then_some(Batch { segment, range: run })
+    }
+
+    fn poll_ring(&mut self, cx: &mut Context<'_>) -> Poll<Option<Delivery<Batch>>> {
+        let step = self.scope.ring().poll(self.key, cx.waker());
+        self.follow(step)
+    }
+
+    fn follow(&mut self, step: Step) -> Poll<Option<Delivery<Batch>>> {
+        match step {
+            Step::Segment { segment, parked } => {
+                self.parked = parked;
+                self.hold(segment);
+            }
+            Step::Behind { through } if through > self.cursor => self.replay = Some(Replay::new(through, false, None)),
+            Step::Refusal(refusal) if self.scope.covers(refusal.request()) => {
+                return Poll::Ready(Some(Delivery::Refusal(refusal)));
+            }
+            Step::Recheck if !self.scope.is_allowed() => self.finish(End::Revoked),
+            Step::Ended(end) => self.finish(end),
+            Step::Parked => return Poll::Pending,
+            Step::Behind { .. } | Step::Refusal(_) | Step::Recheck => {}
+        }
+        Poll::Ready(None)
+    }
+
+    fn poll_store(&mut self, cx: &mut Context<'_>) -> Poll<Option<Delivery<Batch>>> {
+        if let Some(step) = self.scope.ring().attend(self.key, cx.waker()) {
+            return self.follow(step);
+        }
+        let Some(replay) = &mut self.replay else { return Poll::Ready(None) };
+        let through = replay.through;
+        let (gap, events) = match ready!(replay.poll(&self.scope, self.cursor, cx)) {
+            Ok(page) => page,
+            Err(error) => {
+                tracing::warn!("a replay failed: {error}");
+                self.finish(End::StoreFailed);
+                return Poll::Ready(None);
+            }
+        };
+        self.note_progress();
+        self.cursor = self.cursor.max(events.first().map_or(through, |first| first.position() - 1));
+        if events.last().is_none_or(|last| last.position() >= through) {
+            self.replay = None;
+        }
+        if !events.is_empty() {
+            self.hold(Segment::new(events));
+        }
+        Poll::Ready(gap.map(|reason| {
+            self.scope.relay.0.counters.gaps.fetch_add(1, Relaxed);
+            let channel = self.scope.channel.as_ref().map(|channel| channel.id.clone());
+            Delivery::Gap(Gap { id: self.cursor(), channel, reason })
+        }))
+    }
+
+    fn hold(&mut self, segment: Arc<Segment>) {
+        let is_read = |event: &Arc<Event>| event.position() <= self.cursor;
+        let start = if is_read(&segment.events[0]) { segment.events.partition_point(is_read) } else { 0 };
+        let range = start..segment.events.len();
+        self.unread = (!range.is_empty()).then_some(Batch { segment, range });
+    }
+
+    fn finish(&mut self, end: End) {
+        self.end.get_or_insert(end);
+        (self.unread, self.replay, self.expiry, self.parked) = (None, None, None, false);
+        self.scope.ring().evict(self.key);
+    }
+}
+
+impl Stream for Subscription {
+    type Item = Delivery;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Delivery>> {
+        if self.unread.is_some() {
+            self.note_progress();
+        }
+        self.poll_up_to(1, cx).map(|delivery| {
+            Some(match delivery? {
+                Delivery::Event(batch) => Delivery::Event(Arc::clone(&batch.events()[0])),
+                Delivery::Gap(gap) => Delivery::Gap(gap),
+                Delivery::Refusal(refusal) => Delivery::Refusal(refusal),
+            })
+        })
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        self.scope.ring().leave(self.key);
+    }
+}
+
+impl fmt::Debug for Subscription {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Subscription")
+            .field("channel", &self.scope.channel.as_ref().map(|channel| &channel.id))
+            .field("cursor", &self.cursor())
+            .field("end", &self.end)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,184 @@
+//! What a sender sent.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::net::IpAddr;
+
+use bytes::Bytes;
+use encoding_rs::{Encoding, UTF_8};
+
+use crate::Headers;
+
+/// The longest event type, in bytes. A longer one is cut.
+const MAX_EVENT_TYPE: usize = 256;
+
+/// What a sender sent, byte for byte: a webhook's request, or an event of your own.
+///
+/// ```
+/// use relay_core::Message;
+///
+/// let message = Message::new(r#"{"order":7}"#).with_event_type("order.created");
+/// assert_eq!(message.method(), "POST");
+/// ```
+#[derive(Clone)]
+pub struct Message {
+    method: Cow<'static, str>,
+    /// The route, the sub-path and the query, end to end.
+    target: String,
+    sub_path_start: usize,
+    query_start: usize,
+    pub(crate) headers: Headers,
+    pub(crate) body: Bytes,
+    ip: Option<IpAddr>,
+    pub(crate) event_type: Option<Box<str>>,
+}
+
+impl Message {
+    /// A `POST` of `body`, with nothing else.
+    pub fn new(body: impl Into<Bytes>) -> Self {
+        Self {
+            method: Cow::Borrowed("POST"),
+            target: String::new(),
+            sub_path_start: 0,
+            query_start: 0,
+            headers: Headers::new(),
+            body: body.into(),
+            ip: None,
+            event_type: None,
+        }
+    }
+
+    /// Names the event's type, instead of leaving that to the channel. It is cut at 256 bytes.
+    #[must_use]
+    pub fn with_event_type(mut self, event_type: &str) -> Self {
+        self.set_event_type(event_type);
+        self
+    }
+
+    /// Sets the request's method.
+    #[must_use]
+    pub fn with_method(mut self, method: &str) -> Self {
+        if self.method != method {
+            self.method = Cow::Owned(method.to_owned());
+        }
+        self
+    }
+
+    /// Sets where the request went, all raw. For `/h/orders/a/b?x=1` the `route` is `/h/orders`,
+    /// the `sub_path` is `/a/b` and the `query` is `x=1`.
+    #[must_use]
+    pub fn with_target(mut self, route: &str, sub_path: &str, query: &str) -> Self {
+        self.target = [route, sub_path, query].concat();
+        self.sub_path_start = route.len();
+        self.query_start = route.len() + sub_path.len();
+        self
+    }
+
+    /// Adds a header.
+    #[must_use]
+    pub fn with_header(mut self, name: &str, value: impl AsRef<[u8]>) -> Self {
+        self.headers.append(name, value);
+        self
+    }
+
+    /// Replaces all headers.
+    #[must_use]
+    pub fn with_headers(mut self, headers: Headers) -> Self {
+        self.headers = headers;
+        self
+    }
+
+    /// Sets the sender's address.
+    #[must_use]
+    pub fn with_ip(mut self, ip: Option<IpAddr>) -> Self {
+        self.ip = ip;
+        self
+    }
+
+    /// The request's method.
+    pub fn method(&self) -> &str {
+        &self.method
+    }
+
+    /// The whole raw path, the channel's part included.
+    pub fn path(&self) -> &str {
+        &self.target[..self.query_start]
+    }
+
+    /// The raw part of the path after the channel; empty, or starting with `/`.
+    pub fn sub_path(&self) -> &str {
+        &self.target[self.sub_path_start..self.query_start]
+    }
+
+    /// The raw query without its `?`; empty if there was none.
+    pub fn query(&self) -> &str {
+        &self.target[self.query_start..]
+    }
+
+    /// The request's headers.
+    pub fn headers(&self) -> &Headers {
+        &self.headers
+    }
+
+    /// The exact body.
+    pub fn body(&self) -> &Bytes {
+        &self.body
+    }
+
+    /// The sender's address, where it is known.
+    pub fn ip(&self) -> Option<IpAddr> {
+        self.ip
+    }
+
+    /// The body as text, decoded by its byte-order mark, else by the charset that `Content-Type`
+    /// declares, else as UTF-8. `None` if it is compressed or does not decode.
+    pub fn text(&self) -> Option<Cow<'_, str>> {
+        let coding = self.headers.get("content-encoding");
+        let compressed = coding.is_some_and(|coding| !coding.eq_ignore_ascii_case(b"identity"));
+        let (encoding, mark) = match Encoding::for_bom(&self.body) {
+            Some(marked) => marked,
+            // Some charsets would decode any bytes at all. Compressed ones are never UTF-8.
+            None if compressed => (UTF_8, 0),
+            None => (self.declared_charset().unwrap_or(UTF_8), 0),
+        };
+        encoding.decode_without_bom_handling_and_without_replacement(&self.body[mark..])
+    }
+
+    fn declared_charset(&self) -> Option<&'static Encoding> {
+        let mut parameters = self.headers.get_str("content-type")?.split(';').skip(1);
+        parameters.find_map(|parameter| {
+            let (name, label) = parameter.split_once('=')?;
+            name.trim().eq_ignore_ascii_case("charset").then_some(())?;
+            Encoding::for_label_no_replacement(label.trim().trim_matches('"').as_bytes())
+        })
+    }
+
+    pub(crate) fn route(&self) -> &str {
+        &self.target[..self.sub_path_start]
+    }
+
+    pub(crate) fn set_query(&mut self, query: &str) {
+        self.target.replace_range(self.query_start.., query);
+    }
+
+    pub(crate) fn set_event_type(&mut self, event_type: &str) {
+        let event_type = &event_type[..event_type.floor_char_boundary(MAX_EVENT_TYPE)];
+        self.event_type = (!event_type.is_empty()).then(|| event_type.into());
+    }
+
+    pub(crate) fn size(&self) -> usize {
+        self.method.len() + self.target.len() + self.headers.packed().len() + self.body.len()
+    }
+}
+
+/// Leaves out the query, header values and the body, which may hold credentials.
+impl fmt::Debug for Message {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Message")
+            .field("method", &self.method)
+            .field("path", &self.path())
+            .field("headers", &self.headers)
+            .field("body_len", &self.body.len())
+            .finish_non_exhaustive()
+    }
+}

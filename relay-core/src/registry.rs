@@ -1,0 +1,241 @@
+//! This process's picture of all channels, which only the store's announcements change.
+
+use std::collections::HashMap;
+use std::ops::RangeInclusive;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
+use std::time::SystemTime;
+
+use parking_lot::RwLock;
+
+use crate::answer::Waiters;
+use crate::event::to_millis;
+use crate::log::{Budget, Ring};
+use crate::secret::Fingerprint;
+use crate::signature::Checker;
+use crate::store::{ChannelKey, Definition, LastEvent, Retention, Wakeups};
+use crate::{ChannelConfig, ChannelId, ChannelKind, ConfigError, End, Event, EventId, Verifier};
+
+pub(crate) struct Registry {
+    pub(crate) rules: Rules,
+    pub(crate) all: Ring,
+    channels: RwLock<Channels>,
+    budget: Arc<Budget>,
+    log: OnceLock<Log>,
+    /// Moves only after the event is in its rings.
+    head: AtomicU64,
+    ended: AtomicBool,
+}
+
+/// What the relay's settings add to each channel's own.
+pub(crate) struct Rules {
+    pub(crate) retention: Retention,
+    pub(crate) public_url: Option<String>,
+    pub(crate) verifiers: HashMap<String, Arc<dyn Verifier>>,
+    /// Whether reading the store costs enough for rings to keep recent events.
+    pub(crate) keep_recent: bool,
+}
+
+struct Log {
+    epoch: u64,
+    lost: Vec<RangeInclusive<u64>>,
+}
+
+#[derive(Default)]
+struct Channels {
+    by_name: HashMap<ChannelId, Arc<ChannelState>>,
+    by_key: HashMap<ChannelKey, Arc<ChannelState>>,
+    /// Every channel's tokens, each with how often it is used.
+    tokens: HashMap<Fingerprint, usize>,
+    undeclared: usize,
+}
+
+pub(crate) struct ChannelState {
+    pub(crate) key: ChannelKey,
+    pub(crate) id: ChannelId,
+    pub(crate) ring: Ring,
+    pub(crate) waiters: Waiters,
+    /// 0 before the first event.
+    pub(crate) last_event_millis: AtomicU64,
+    /// When it last had a subscriber, or else when this process learned of it.
+    pub(crate) last_read_millis: AtomicU64,
+    settings: RwLock<Arc<Settings>>,
+}
+
+/// One revision of a channel's definition, ready for use.
+pub(crate) struct Settings {
+    pub(crate) revision: u64,
+    pub(crate) definition: Definition,
+    pub(crate) checker: Result<Option<Checker>, ConfigError>,
+}
+
+impl Settings {
+    pub(crate) fn config(&self) -> &ChannelConfig {
+        &self.definition.config
+    }
+}
+
+impl ChannelState {
+    pub(crate) fn settings(&self) -> Arc<Settings> {
+        Arc::clone(&self.settings.read())
+    }
+
+    /// Whether a reader of all channels sees it without a key.
+    pub(crate) fn is_public(&self) -> bool {
+        let Definition { config, kind, .. } = &self.settings.read().definition;
+        *kind == ChannelKind::Declared && config.token.is_none()
+    }
+}
+
+impl Rules {
+    pub(crate) fn checker(&self, config: &ChannelConfig) -> Result<Option<Checker>, ConfigError> {
+        let check = |signature| Checker::new(signature, self.public_url.as_deref(), &self.verifiers);
+        config.signature.as_ref().map(check).transpose()
+    }
+}
+
+impl Channels {
+    fn count(&mut self, definition: &Definition) {
+        self.undeclared += usize::from(definition.kind != ChannelKind::Declared);
+        for (_, token) in definition.config.credentials() {
+            *self.tokens.entry(token.fingerprint()).or_default() += 1;
+        }
+    }
+
+    fn discount(&mut self, definition: &Definition) {
+        self.undeclared -= usize::from(definition.kind != ChannelKind::Declared);
+        for (_, token) in definition.config.credentials() {
+            if let Some(uses @ 2..) = self.tokens.remove(&token.fingerprint()) {
+                self.tokens.insert(token.fingerprint(), uses - 1);
+            }
+        }
+    }
+}
+
+impl Registry {
+    pub(crate) fn new(rules: Rules, lag_budget: usize) -> Self {
+        let budget = Budget::new(lag_budget);
+        // Recent events of all channels would outlive the limits of their own channel.
+        let all = Ring::new(&budget, false, 0);
+        let (channels, log, head, ended) = Default::default();
+        Self { rules, all, channels, budget, log, head, ended }
+    }
+
+    pub(crate) fn opened(&self, epoch: u64, head: u64, lost: Vec<RangeInclusive<u64>>) {
+        self.log.get_or_init(|| Log { epoch, lost });
+        self.all.start_at(head);
+        self.head.store(head, Release);
+    }
+
+    pub(crate) fn save(&self, key: ChannelKey, revision: u64, definition: Definition, last: LastEvent) {
+        let checker = self.rules.checker(&definition.config);
+        if let Err(error) = &checker {
+            tracing::error!("channel '{}' refuses all webhooks until this is mended: {error}", definition.id());
+        }
+        let settings = Arc::new(Settings { revision, definition, checker });
+        let mut channels = self.channels.write();
+        channels.count(&settings.definition);
+        if let Some(channel) = channels.by_key.get(&key).cloned() {
+            let old = std::mem::replace(&mut *channel.settings.write(), settings);
+            channels.discount(&old.definition);
+            drop(channels);
+            return channel.ring.settings_changed();
+        }
+        let channel = Arc::new(ChannelState {
+            key,
+            id: settings.definition.id().clone(),
+            ring: Ring::new(&self.budget, self.rules.keep_recent, last.position),
+            waiters: Waiters::default(),
+            last_event_millis: last.timestamp.map_or(0, to_millis).into(),
+            last_read_millis: to_millis(SystemTime::now()).into(),
+            settings: settings.into(),
+        });
+        channels.by_name.insert(channel.id.clone(), Arc::clone(&channel));
+        channels.by_key.insert(key, channel);
+    }
+
+    pub(crate) fn remove(&self, key: ChannelKey) {
+        let mut channels = self.channels.write();
+        let Some(channel) = channels.by_key.remove(&key) else { return };
+        if channels.by_name.get(&channel.id).is_some_and(|named| named.key == key) {
+            channels.by_name.remove(&channel.id);
+        }
+        channels.discount(&channel.settings().definition);
+        drop(channels);
+        channel.ring.end(End::Deleted);
+    }
+
+    pub(crate) fn push(&self, event: &Arc<Event>, wakeups: &mut Wakeups) {
+        if let Some(channel) = self.channels.read().by_key.get(&event.draft.key) {
+            event.previous.store(channel.ring.push(event, wakeups), Relaxed);
+            channel.last_event_millis.store(event.draft.millis, Relaxed);
+            self.all.push(event, wakeups);
+        }
+        self.head.store(event.position(), Release);
+    }
+
+    pub(crate) fn end_subscriptions(&self) {
+        self.ended.store(true, Release);
+        self.all.end(End::Shutdown);
+        self.channels().iter().for_each(|channel| channel.ring.end(End::Shutdown));
+    }
+
+    pub(crate) fn is_ended(&self) -> bool {
+        self.ended.load(Acquire)
+    }
+
+    pub(crate) fn by_name(&self, name: &str) -> Option<Arc<ChannelState>> {
+        self.channels.read().by_name.get(name).cloned()
+    }
+
+    pub(crate) fn by_key(&self, key: ChannelKey) -> Option<Arc<ChannelState>> {
+        self.channels.read().by_key.get(&key).cloned()
+    }
+
+    pub(crate) fn channels(&self) -> Vec<Arc<ChannelState>> {
+        self.channels.read().by_key.values().cloned().collect()
+    }
+
+    pub(crate) fn undeclared(&self) -> usize {
+        self.channels.read().undeclared
+    }
+
+    pub(crate) fn is_token(&self, fingerprint: Fingerprint) -> bool {
+        self.channels.read().tokens.contains_key(&fingerprint)
+    }
+
+    pub(crate) fn retention(&self, config: &ChannelConfig) -> Retention {
+        let default = self.rules.retention;
+        Retention { events: config.max_history.unwrap_or(default.events), age: config.max_age.unwrap_or(default.age) }
+    }
+
+    pub(crate) fn head(&self) -> u64 {
+        self.head.load(Acquire)
+    }
+
+    pub(crate) fn epoch(&self) -> u64 {
+        self.log.get().map_or(0, |log| log.epoch)
+    }
+
+    pub(crate) fn id_at(&self, position: u64) -> EventId {
+        EventId::new(self.epoch(), position)
+    }
+
+    /// Whether `id` is of this log, but past all that has been announced here.
+    pub(crate) fn is_ahead(&self, id: EventId) -> bool {
+        id.epoch() == self.id_at(0).epoch() && id.position() > self.head() && id.position() > self.newest_in_rings()
+    }
+
+    /// A subscriber can see an event a moment before `head` moves.
+    fn newest_in_rings(&self) -> u64 {
+        let _pushes_finished = self.channels.write();
+        self.all.head()
+    }
+
+    /// Whether `id` is a place in this log as it is now.
+    pub(crate) fn gave_out(&self, id: EventId) -> bool {
+        let is_lost = self.log.get().is_some_and(|log| log.lost.iter().any(|range| range.contains(&id.position())));
+        id.epoch() == self.id_at(0).epoch() && !is_lost && !self.is_ahead(id)
+    }
+}

@@ -1,0 +1,226 @@
+//! A relay's settings.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Limits, Relay, Shared};
+use crate::access::Keys;
+use crate::log::Slots;
+use crate::registry::{Registry, Rules};
+use crate::store::{Feed, MemoryStore, Retention, Store};
+use crate::{Authenticator, BuildError, ChannelConfig, Secret, Verifier, housekeeping};
+
+const WEEK: Duration = Duration::from_secs(7 * 24 * 3600);
+
+/// Sets up a [`Relay`]. Every setting has a default that works.
+#[must_use]
+pub struct RelayBuilder {
+    store: Box<dyn Store>,
+    channels: Vec<ChannelConfig>,
+    keys: Keys,
+    limits: Limits,
+    max_subscribers: usize,
+    lag_budget: usize,
+    default_history: Option<u64>,
+    retention: Duration,
+    public_url: Option<String>,
+    verifiers: HashMap<String, Arc<dyn Verifier>>,
+}
+
+impl RelayBuilder {
+    pub(super) fn new() -> Self {
+        Self {
+            store: Box::new(MemoryStore::new()),
+            channels: Vec::new(),
+            keys: Keys::default(),
+            limits: Limits {
+                auto_channels: false,
+                max_auto_channels: 1000,
+                auto_channel_idle: WEEK,
+                answer_timeout: Duration::from_secs(30),
+            },
+            max_subscribers: 100,
+            lag_budget: 16 << 20,
+            default_history: None,
+            retention: WEEK,
+            public_url: None,
+            verifiers: HashMap::new(),
+        }
+    }
+
+    /// Sets where channels and events are kept. The default is a [`MemoryStore`].
+    pub fn store(mut self, store: impl Store) -> Self {
+        self.store = Box::new(store);
+        self
+    }
+
+    /// Creates this channel at the start. If the store has one of that name, it gets exactly
+    /// these settings and keeps its history.
+    pub fn channel(mut self, config: ChannelConfig) -> Self {
+        self.channels.push(config);
+        self
+    }
+
+    /// Sets the key that may do everything. Without one, nobody may manage channels from outside.
+    pub fn admin_key(mut self, key: impl Into<Secret>) -> Self {
+        self.keys.admin = Some(key.into());
+        self
+    }
+
+    /// Sets the key that reads every channel.
+    pub fn read_key(mut self, key: impl Into<Secret>) -> Self {
+        self.keys.read = Some(key.into());
+        self
+    }
+
+    /// Lets a reader without a key subscribe to all declared channels that have no token.
+    pub fn public_log(mut self, public: bool) -> Self {
+        self.keys.public_log = public;
+        self
+    }
+
+    /// Accepts the credentials that `authenticator` knows, beside tokens and keys.
+    pub fn authenticator(mut self, authenticator: impl Authenticator) -> Self {
+        self.keys.authenticator = Some(Arc::new(authenticator));
+        self
+    }
+
+    /// Caps the subscribers of all channels and transports together. The default is 100.
+    pub fn max_subscribers(mut self, max: usize) -> Self {
+        self.max_subscribers = max;
+        self
+    }
+
+    /// Sets how many bytes a connected reader may fall behind before it must read from the store.
+    /// A channel holds that much only while a reader needs it. The default is 16 MiB.
+    pub fn lag_budget(mut self, bytes: usize) -> Self {
+        self.lag_budget = bytes;
+        self
+    }
+
+    /// Sets how many events a channel keeps unless it says otherwise. The default is 50 in memory
+    /// and 10,000 on a durable store.
+    pub fn default_history(mut self, events: u64) -> Self {
+        self.default_history = Some(events);
+        self
+    }
+
+    /// Sets how long a channel keeps events unless it says otherwise. The default is 7 days.
+    pub fn retention(mut self, age: Duration) -> Self {
+        self.retention = age;
+        self
+    }
+
+    /// Makes [`Relay::find_channel`] create a public channel for a name that is not known.
+    pub fn auto_channels(mut self, enabled: bool) -> Self {
+        self.limits.auto_channels = enabled;
+        self
+    }
+
+    /// Caps automatic channels and tunnels together. The default is 1,000.
+    pub fn max_auto_channels(mut self, max: usize) -> Self {
+        self.limits.max_auto_channels = max;
+        self
+    }
+
+    /// Sets how long an automatic channel or a tunnel lasts with no event and no subscriber. The
+    /// default is 7 days. One that never got an event lasts an hour at most.
+    pub fn auto_channel_idle(mut self, idle: Duration) -> Self {
+        self.limits.auto_channel_idle = idle;
+        self
+    }
+
+    /// Sets how long a sender waits for a forwarder's answer. The default is 30 seconds.
+    pub fn answer_timeout(mut self, timeout: Duration) -> Self {
+        self.limits.answer_timeout = timeout;
+        self
+    }
+
+    /// Sets the address that the outside world puts before a request's path, such as
+    /// `https://hooks.example.com`. Providers that sign the URL need it.
+    pub fn public_url(mut self, url: impl AsRef<str>) -> Self {
+        self.public_url = Some(url.as_ref().trim().trim_end_matches('/').to_owned());
+        self
+    }
+
+    /// Registers a verifier of your own, which [`Signature::custom`](crate::Signature::custom) names.
+    pub fn verifier(mut self, name: impl Into<String>, verifier: impl Verifier) -> Self {
+        self.verifiers.insert(name.into(), Arc::new(verifier));
+        self
+    }
+
+    /// Opens the store and starts the relay's background tasks.
+    ///
+    /// # Errors
+    /// If a setting or a channel cannot be used, or the store cannot be opened.
+    ///
+    /// # Panics
+    /// Outside a Tokio runtime that has its timer enabled.
+    pub async fn build(self) -> Result<Relay, BuildError> {
+        self.check()?;
+        let durable = self.store.is_durable();
+        let events = self.default_history.unwrap_or(if durable { 10_000 } else { 50 });
+        let rules = Rules {
+            retention: Retention { events, age: self.retention },
+            public_url: self.public_url,
+            verifiers: self.verifiers,
+            keep_recent: durable,
+        };
+        let registry = Arc::new(Registry::new(rules, self.lag_budget));
+        self.store.open(Feed(Arc::clone(&registry))).await?;
+        let relay = Relay(Arc::new(Shared {
+            registry,
+            store: self.store,
+            keys: self.keys,
+            limits: self.limits,
+            slots: Slots::new(self.max_subscribers),
+            creating: Default::default(),
+            counters: Default::default(),
+        }));
+        for config in self.channels {
+            let id = config.id().clone();
+            if let Err(error) = relay.declare_channel(config).await {
+                relay.close().await;
+                return Err(BuildError::Channel(id, error));
+            }
+        }
+        housekeeping::start(&relay.0);
+        Ok(relay)
+    }
+
+    fn check(&self) -> Result<(), BuildError> {
+        let refuse = |setting, problem| Err(BuildError::Setting { setting, problem });
+        for (setting, key) in [("the admin key", &self.keys.admin), ("the read key", &self.keys.read)] {
+            if let Some(key) = key {
+                key.check_as_credential().or_else(|problem| refuse(setting, problem))?;
+                key.warn_if_short(format_args!("{setting}"));
+            }
+        }
+        if self.keys.read.is_some() && self.keys.read == self.keys.admin {
+            return refuse("the read key", "is the same as the admin key; use two different keys");
+        }
+        if self.retention < Duration::from_secs(1) {
+            return refuse("the retention", "must be at least a second; to keep nothing, set the history to 0");
+        }
+        if self.public_url.as_deref().is_some_and(|url| !is_base_url(url)) {
+            return refuse("the public URL", "must look like https://hooks.example.com, with no query");
+        }
+        Ok(())
+    }
+}
+
+fn is_base_url(url: &str) -> bool {
+    url.split_once("://").is_some_and(|(scheme, rest)| {
+        ["http", "https"].iter().any(|known| known.eq_ignore_ascii_case(scheme))
+            && !rest.is_empty()
+            && rest.bytes().all(|byte| byte.is_ascii_graphic() && !b"?#".contains(&byte))
+    })
+}
+
+impl fmt::Debug for RelayBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RelayBuilder").field("channels", &self.channels).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,152 @@
+//! Finding, creating, changing and deleting channels.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::SystemTime;
+
+use super::Relay;
+use crate::registry::ChannelState;
+use crate::signature::Checker;
+use crate::store::{Creation, Definition, StoreError};
+use crate::{Channel, ChannelConfig, ChannelError, ChannelKind, ConfigError};
+
+impl Relay {
+    /// The channel of this name.
+    pub fn channel(&self, name: &str) -> Option<Channel> {
+        self.0.registry.by_name(name).map(|state| self.handle(state))
+    }
+
+    /// All channels, by name.
+    pub fn channels(&self) -> Vec<Channel> {
+        let mut states = self.0.registry.channels();
+        states.sort_unstable_by(|a, b| a.id.cmp(&b.id));
+        states.into_iter().map(|state| self.handle(state)).collect()
+    }
+
+    /// The channel that an outsider named. With [`auto_channels`](super::RelayBuilder::auto_channels)
+    /// it is made if need be.
+    ///
+    /// # Errors
+    /// If there is none, and none can be made.
+    pub async fn find_channel(&self, name: &str) -> Result<Channel, ChannelError> {
+        match self.channel(name) {
+            Some(channel) => Ok(channel),
+            // Boxed, so that the usual case does not carry the size of this one.
+            None => Box::pin(self.find_unknown(name)).await,
+        }
+    }
+
+    async fn find_unknown(&self, name: &str) -> Result<Channel, ChannelError> {
+        let id = name.parse()?;
+        if !self.has_auto_channels() {
+            return Err(ChannelError::NotFound(id));
+        }
+        match self.create_channel_as(ChannelConfig::new(id), ChannelKind::Automatic).await {
+            Err(ChannelError::Exists(id)) => self.channel(name).ok_or(ChannelError::NotFound(id)),
+            other => other,
+        }
+    }
+
+    /// Creates a channel that stays until it is deleted.
+    ///
+    /// # Errors
+    /// If there is one of that name, or a setting cannot be used.
+    pub async fn create_channel(&self, config: ChannelConfig) -> Result<Channel, ChannelError> {
+        self.create_channel_as(config, ChannelKind::Declared).await
+    }
+
+    /// Creates a channel of any kind.
+    ///
+    /// # Errors
+    /// As [`create_channel`](Self::create_channel). An automatic channel or a tunnel is also
+    /// refused at the cap, and under the name of a channel that was once protected.
+    pub async fn create_channel_as(&self, config: ChannelConfig, kind: ChannelKind) -> Result<Channel, ChannelError> {
+        self.check(&config)?;
+        let _reservation = if kind == ChannelKind::Declared { None } else { Some(self.reserve()?) };
+        let id = config.id().clone();
+        match self.0.store.create(Definition::new(config, kind)).await? {
+            Creation::Created => self.channel(id.as_str()).ok_or(ChannelError::NotFound(id)),
+            Creation::Exists => Err(ChannelError::Exists(id)),
+            Creation::Sealed => Err(ChannelError::Sealed(id)),
+        }
+    }
+
+    /// Creates a channel, or gives the one of that name exactly these settings.
+    pub(super) async fn declare_channel(&self, config: ChannelConfig) -> Result<Channel, ChannelError> {
+        match self.create_channel(config.clone()).await {
+            Err(ChannelError::Exists(id)) => self.update_channel(id.as_str(), |_| Ok(config.clone())).await,
+            other => other,
+        }
+    }
+
+    /// Replaces a channel's settings with what `change` makes of them, which may be called again
+    /// if someone else changed them meanwhile. The channel keeps its history, and an automatic one
+    /// becomes declared. Subscriptions whose grant no longer holds end.
+    ///
+    /// # Errors
+    /// If there is no such channel, or the new settings cannot be used.
+    pub async fn update_channel(
+        &self,
+        name: &str,
+        change: impl Fn(&ChannelConfig) -> Result<ChannelConfig, ConfigError>,
+    ) -> Result<Channel, ChannelError> {
+        for _ in 0..32 {
+            let Some(state) = self.0.registry.by_name(name) else {
+                return Err(ChannelError::NotFound(name.parse()?));
+            };
+            let old = state.settings();
+            let mut new = Definition { config: change(old.config())?, ..old.definition.clone() };
+            if new.id() != &state.id {
+                return Err(ConfigError::new("id", "cannot be changed; create another channel").into());
+            }
+            self.check(&new.config)?;
+            if new.kind == ChannelKind::Automatic {
+                new.kind = ChannelKind::Declared;
+            } else if new.config == *old.config() {
+                return Ok(self.handle(state));
+            }
+            if self.0.store.update(state.key, old.revision, new).await? {
+                // The change stands even if this fails: housekeeping trims again.
+                let _ = self.0.store.trim(SystemTime::now()).await;
+                return Ok(self.handle(state));
+            }
+            self.0.store.catch_up().await?;
+        }
+        Err(StoreError::Unavailable("others keep changing this channel; try again".into()).into())
+    }
+
+    fn check(&self, config: &ChannelConfig) -> Result<(), ConfigError> {
+        config.check()?;
+        let checker = self.0.registry.rules.checker(config)?;
+        if config.dedupe && config.dedupe_header.is_none() && !checker.as_ref().is_some_and(Checker::has_delivery_id) {
+            let problem = "needs a provider that sends a delivery id; otherwise name its header in `dedupeHeader`";
+            return Err(ConfigError::new("dedupe", problem));
+        }
+        for (field, token) in config.credentials() {
+            if self.0.keys.contains(token.fingerprint()) {
+                return Err(ConfigError::new(field, "is one of the relay's keys, which opens every channel; use another"));
+            }
+            token.warn_if_short(format_args!("the {field} of channel '{}'", config.id()));
+        }
+        Ok(())
+    }
+
+    fn reserve(&self) -> Result<Reservation<'_>, ChannelError> {
+        let (before, max) = (self.0.creating.fetch_add(1, Relaxed), self.0.limits.max_auto_channels);
+        let reservation = Reservation(&self.0.creating);
+        if self.0.registry.undeclared() + before < max { Ok(reservation) } else { Err(ChannelError::TooMany(max)) }
+    }
+
+    fn handle(&self, state: Arc<ChannelState>) -> Channel {
+        Channel { relay: self.clone(), state }
+    }
+}
+
+/// Counts a channel against the cap while it is being made.
+struct Reservation<'a>(&'a AtomicUsize);
+
+impl Drop for Reservation<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}

@@ -1,0 +1,118 @@
+//! The handle to a whole relay.
+
+mod builder;
+mod manage;
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+pub use self::builder::RelayBuilder;
+use crate::access::Keys;
+use crate::log::Slots;
+use crate::registry::Registry;
+use crate::secret::Fingerprint;
+use crate::stats::Counters;
+use crate::store::Store;
+use crate::{AccessError, Grant, Stats, SubscribeError, SubscribeOptions, Subscription};
+
+/// A registry of channels over one store. Clones are cheap, and share everything.
+#[derive(Clone)]
+pub struct Relay(pub(crate) Arc<Shared>);
+
+pub(crate) struct Shared {
+    pub(crate) registry: Arc<Registry>,
+    pub(crate) store: Box<dyn Store>,
+    pub(crate) keys: Keys,
+    pub(crate) limits: Limits,
+    pub(crate) slots: Arc<Slots>,
+    pub(crate) counters: Counters,
+    /// Automatic channels and tunnels that the store has yet to announce.
+    creating: AtomicUsize,
+}
+
+pub(crate) struct Limits {
+    auto_channels: bool,
+    max_auto_channels: usize,
+    pub(crate) auto_channel_idle: Duration,
+    pub(crate) answer_timeout: Duration,
+}
+
+impl Relay {
+    /// Starts to set up a relay.
+    pub fn builder() -> RelayBuilder {
+        RelayBuilder::new()
+    }
+
+    /// Subscribes to all channels at once, those made later included.
+    ///
+    /// # Errors
+    /// If the cap on subscribers is reached, or the relay is stopping.
+    pub async fn subscribe_all(&self, options: SubscribeOptions) -> Result<Subscription, SubscribeError> {
+        Subscription::open(self, None, options).await
+    }
+
+    /// Checks that `credential` is the admin key.
+    ///
+    /// # Errors
+    /// If it is not, or the relay has none.
+    pub fn authorize_admin(&self, credential: Option<&[u8]>) -> Result<(), AccessError> {
+        self.0.keys.admin(credential.map(Fingerprint::of))
+    }
+
+    /// Checks that `credential` may subscribe to all channels.
+    ///
+    /// # Errors
+    /// If it is neither the read key nor the admin key, and the log is not public.
+    pub fn authorize_all(&self, credential: Option<&[u8]>) -> Result<Grant, AccessError> {
+        self.0.keys.read_all(credential.map(Fingerprint::of))
+    }
+
+    /// Whether channels are made on first use.
+    pub fn has_auto_channels(&self) -> bool {
+        self.0.limits.auto_channels
+    }
+
+    /// The address that the outside world puts before a request's path, with no final slash.
+    pub fn public_url(&self) -> Option<&str> {
+        self.0.registry.rules.public_url.as_deref()
+    }
+
+    /// Its counters as they stand.
+    pub fn stats(&self) -> Stats {
+        let Shared { counters, slots, store, .. } = &*self.0;
+        Stats {
+            accepted: counters.accepted.load(Relaxed),
+            delivered: counters.delivered.load(Relaxed),
+            gaps: counters.gaps.load(Relaxed),
+            subscribers: slots.taken(),
+            store: store.status(),
+        }
+    }
+
+    /// Ends every subscription once it has caught up, and refuses new ones. Call it when your
+    /// server stops, which would otherwise wait for its streams for ever.
+    pub fn end_subscriptions(&self) {
+        self.0.registry.end_subscriptions();
+    }
+
+    /// Ends every subscription and closes the store.
+    pub async fn close(&self) {
+        self.end_subscriptions();
+        self.0.store.close().await;
+    }
+
+    pub(crate) fn is_credential(&self, text: &[u8]) -> bool {
+        let (Shared { keys, registry, .. }, fingerprint) = (&*self.0, Fingerprint::of(text));
+        keys.contains(fingerprint)
+            || registry.is_token(fingerprint)
+            || keys.authenticator.as_ref().is_some_and(|authenticator| authenticator.recognizes(text))
+    }
+}
+
+impl fmt::Debug for Relay {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Relay").field("stats", &self.stats()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,82 @@
+//! One channel's ring buffer of events.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use crate::store::{Retention, Span};
+use crate::{ChannelId, DeliveryResult, Event};
+
+pub(super) struct History {
+    pub(super) id: ChannelId,
+    pub(super) revision: u64,
+    pub(super) retention: Retention,
+    pub(super) trimmed_through: u64,
+    /// Of the events and their results.
+    pub(super) bytes: usize,
+    events: VecDeque<Arc<Event>>,
+    results: BTreeMap<u64, Vec<DeliveryResult>>,
+}
+
+impl History {
+    pub(super) fn new(id: ChannelId, retention: Retention, trimmed_through: u64) -> Self {
+        let (events, results) = Default::default();
+        Self { id, revision: 1, retention, trimmed_through, bytes: 0, events, results }
+    }
+
+    pub(super) fn last_position(&self) -> u64 {
+        self.events.back().map_or(self.trimmed_through, |event| event.position())
+    }
+
+    pub(super) fn push(&mut self, event: Arc<Event>) {
+        self.bytes += event.size();
+        self.events.push_back(event);
+    }
+
+    pub(super) fn within(&self, span: &Span) -> impl DoubleEndedIterator<Item = &Arc<Event>> + use<'_> {
+        let start = self.events.partition_point(|event| event.position() <= span.after);
+        let end = self.events.partition_point(|event| event.position() <= span.through);
+        self.events.range(start..end.max(start))
+    }
+
+    pub(super) fn add_result(&mut self, position: u64, result: DeliveryResult) {
+        if self.events.binary_search_by_key(&position, |event| event.position()).is_ok() {
+            let results = self.results.entry(position).or_default();
+            self.bytes += result.size();
+            results.push(result);
+            if results.len() > DeliveryResult::MAX_PER_EVENT {
+                self.bytes -= results.remove(0).size();
+            }
+        }
+    }
+
+    pub(super) fn results(&self, position: u64) -> Vec<DeliveryResult> {
+        self.results.get(&position).cloned().unwrap_or_default()
+    }
+
+    /// Trims to the channel's count and to `max_bytes`.
+    pub(super) fn fit(&mut self, max_bytes: usize) {
+        while self.events.len() as u64 > self.retention.events || self.bytes > max_bytes {
+            self.trim_oldest();
+        }
+    }
+
+    pub(super) fn expire(&mut self, now: SystemTime) {
+        let max_age = self.retention.age;
+        let is_old = |event: &Arc<Event>| now.duration_since(event.timestamp()).is_ok_and(|age| age > max_age);
+        while self.events.front().is_some_and(is_old) {
+            self.trim_oldest();
+        }
+        if self.events.len() < self.events.capacity() / 4 {
+            self.events.shrink_to_fit();
+        }
+    }
+
+    pub(super) fn trim_oldest(&mut self) {
+        if let Some(event) = self.events.pop_front() {
+            self.trimmed_through = event.position();
+            let results = self.results.remove(&event.position()).unwrap_or_default();
+            self.bytes -= event.size() + results.iter().map(DeliveryResult::size).sum::<usize>();
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! The seam between a relay and the place that keeps its channels and events.
+//!
+//! Use it only to write a store of your own. `relay-store` has SQLite and NATS JetStream.
+//!
+//! A store is the single source of order. The relay asks it for a change, and learns of that
+//! change only through the [`Feed`], exactly as it learns of one that another node asked for.
+
+mod codec;
+mod definition;
+mod feed;
+mod memory;
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+pub use async_trait::async_trait;
+
+pub use self::definition::Definition;
+pub use self::feed::{Feed, LastEvent, Retention, Wakeups};
+pub use self::memory::MemoryStore;
+pub use crate::event::Draft;
+use crate::{DeliveryResult, Event};
+
+/// How long a delivery id is remembered. Providers retry for up to three days.
+pub const DEDUPE_WINDOW: Duration = Duration::from_secs(72 * 3600);
+/// How many delivery ids are remembered, over all channels.
+pub const DEDUPE_CAPACITY: usize = 100_000;
+
+/// Keeps channels and their events.
+///
+/// Positions number the events of all channels together. They start at 1, only rise, may have
+/// holes and are never used twice in one epoch. A change is announced on the [`Feed`] after it is
+/// safe and before its call returns; a change that fails is never announced. A call whose future
+/// is dropped may still take effect, and is then announced as usual.
+#[async_trait]
+pub trait Store: Send + Sync + 'static {
+    /// Whether what it keeps outlives the process.
+    fn is_durable(&self) -> bool;
+
+    /// Called once, first. Announces [`Feed::opened`], then every channel that it has.
+    async fn open(&self, feed: Feed) -> Result<(), StoreError>;
+
+    /// Adds a channel under a key that no channel ever had. It starts out trimmed through
+    /// [`Page::deleted_through`], so that a cursor into an earlier one of its name is a gap.
+    async fn create(&self, definition: Definition) -> Result<Creation, StoreError>;
+
+    /// Replaces a channel's definition if it is still at `revision`, and says whether it was.
+    async fn update(&self, key: ChannelKey, revision: u64, definition: Definition) -> Result<bool, StoreError>;
+
+    /// Removes a channel with its events, results and delivery ids. An unknown key is no error.
+    async fn delete(&self, key: ChannelKey) -> Result<(), StoreError>;
+
+    /// Gives `draft` the next position, and trims its channel to [`Retention::events`].
+    async fn append(&self, draft: Draft) -> Result<Appended, StoreError>;
+
+    /// The oldest events in `span`, oldest first, and what was trimmed at that same moment.
+    async fn read(&self, span: Span) -> Result<Page, StoreError>;
+
+    /// The newest events in `span`, newest first. Only called for one channel.
+    async fn read_back(&self, span: Span) -> Result<Vec<Arc<Event>>, StoreError>;
+
+    /// Announces `result` whole. If the event is still kept, keeps
+    /// [`for_history`](DeliveryResult::for_history) of it for as long as the event.
+    async fn add_result(&self, key: ChannelKey, position: u64, result: DeliveryResult) -> Result<(), StoreError>;
+
+    /// The newest [`DeliveryResult::MAX_PER_EVENT`] results of an event, oldest first.
+    async fn results(&self, key: ChannelKey, position: u64) -> Result<Vec<DeliveryResult>, StoreError>;
+
+    /// Applies every limit as of `now`. Called each second, and after a channel is updated.
+    async fn trim(&self, now: SystemTime) -> Result<(), StoreError>;
+
+    /// Returns once everything that other nodes stored before this call has been announced.
+    async fn catch_up(&self) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    /// How it is doing, without waiting for anything.
+    fn status(&self) -> StoreStatus;
+
+    /// Finishes what was accepted and lets go of files and connections. Later calls may fail.
+    async fn close(&self) {}
+}
+
+/// Identifies one life of a channel: a later channel of the same name has another key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct ChannelKey(pub u64);
+
+/// What came of [`Store::create`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Creation {
+    /// The channel is there now.
+    Created,
+    /// A channel of that name was there already, and has been announced.
+    Exists,
+    /// [`Definition::may_take`] said no.
+    Sealed,
+}
+
+/// What came of [`Store::append`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Appended {
+    /// It is stored at this position.
+    Stored(u64),
+    /// The channel got the same delivery id before, at this position. Nothing was stored.
+    Duplicate(u64),
+    /// The channel has been deleted.
+    NoChannel,
+}
+
+/// Which events to read, and how many at most. The first one is returned whatever its size.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Span {
+    /// The channel, or all of them.
+    pub channel: Option<ChannelKey>,
+    /// Only positions above this.
+    pub after: u64,
+    /// Only positions up to and including this.
+    pub through: u64,
+    /// Stop at this many events.
+    pub max_events: usize,
+    /// Stop once the events' sizes add up to this.
+    pub max_bytes: usize,
+}
+
+impl Span {
+    /// One page of the positions above `after`, up to and including `through`.
+    pub fn new(channel: Option<ChannelKey>, after: u64, through: u64) -> Self {
+        Self { channel, after, through, max_events: 256, max_bytes: 256 * 1024 }
+    }
+
+    /// Whether a page of this many `events` and `bytes` is full.
+    pub fn is_full(&self, events: usize, bytes: usize) -> bool {
+        events >= self.max_events || bytes >= self.max_bytes
+    }
+}
+
+/// What [`Store::read`] found.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Page {
+    /// Empty only if the span holds no event.
+    pub events: Vec<Arc<Event>>,
+    /// The span's channels that are trimmed past [`Span::after`], each with the position of its
+    /// newest trimmed event.
+    pub trimmed: Vec<(ChannelKey, u64)>,
+    /// The position of the newest event of any channel that has been deleted.
+    pub deleted_through: u64,
+}
+
+/// How a store is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct StoreStatus {
+    /// Whether it expects the next write to succeed.
+    pub ready: bool,
+    /// Roughly how much it holds.
+    pub bytes: u64,
+}
+
+impl StoreStatus {
+    /// A status with these fields.
+    pub fn new(ready: bool, bytes: u64) -> Self {
+        Self { ready, bytes }
+    }
+}
+
+/// A store could not do what was asked. The text names the cause and what to do.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum StoreError {
+    /// It may work again by itself: a full queue or disk, a lost connection.
+    #[error("{0}")]
+    Unavailable(String),
+    /// It needs a person: damaged data, a newer format, a wrong setting.
+    #[error("{0}")]
+    Unusable(String),
+}
+
+/// A fresh epoch, for a log that starts empty.
+pub fn new_epoch() -> u64 {
+    // Unique is enough: an id is no secret.
+    getrandom::u64().unwrap_or_else(|_| fastrand::u64(..)) >> 4
+}

@@ -1,0 +1,12 @@
+//! relay-core through its public API.
+
+mod access;
+mod channels;
+mod config;
+mod history;
+mod limits;
+mod masking;
+mod model;
+mod resume;
+mod signatures;
+mod support;
