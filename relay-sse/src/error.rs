@@ -1,0 +1,188 @@
+//! Refusals, and the one place where the core's errors get their status.
+
+use std::fmt;
+use std::time::Duration;
+
+use http::header::{ALLOW, CONNECTION, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::{HeaderName, HeaderValue, Response, StatusCode};
+use relay_core::store::StoreError;
+use relay_core::{
+    AccessError, ChannelError, HistoryError, PublishError, ReceiveError, SubscribeError,
+};
+
+use crate::wire::Object;
+use crate::{RelayBody, reply};
+
+/// A refusal, sent as `{"status":…,"error":…,"message":…}`.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{}", .0.message)]
+pub struct ApiError(Box<Refusal>);
+
+#[derive(Clone, Debug)]
+struct Refusal {
+    status: StatusCode,
+    error: &'static str,
+    message: String,
+    header: Option<(HeaderName, HeaderValue)>,
+}
+
+impl ApiError {
+    /// A refusal whose `message` names the cause and what to do.
+    pub fn new(status: StatusCode, message: impl fmt::Display) -> Self {
+        let error = status.canonical_reason().unwrap_or("Error");
+        Self(Box::new(Refusal { status, error, message: message.to_string(), header: None }))
+    }
+
+    /// Sets `error`, which is otherwise the status's own name.
+    #[must_use]
+    pub fn named(mut self, error: &'static str) -> Self {
+        self.0.error = error;
+        self
+    }
+
+    /// Tells the client when to try again.
+    #[must_use]
+    pub fn retry_after(self, wait: Duration) -> Self {
+        self.with_header(RETRY_AFTER, wait.as_secs().max(1).into())
+    }
+
+    /// Its status.
+    pub fn status(&self) -> StatusCode {
+        self.0.status
+    }
+
+    /// The answer to send.
+    pub fn into_response(self) -> Response<RelayBody> {
+        let mut response = reply::json(self.0.status, self.to_json());
+        response.headers_mut().extend(self.0.header);
+        response
+    }
+
+    pub(crate) fn to_json(&self) -> Vec<u8> {
+        let Refusal { status, error, message, .. } = &*self.0;
+        Object::build(|object| {
+            _ = object
+                .value("status", status.as_u16())
+                .value("error", error)
+                .value("message", message)
+        })
+    }
+
+    fn with_header(mut self, name: HeaderName, value: HeaderValue) -> Self {
+        self.0.header = Some((name, value));
+        self
+    }
+
+    /// For a request whose body will not be read to its end.
+    pub(crate) fn closing(self) -> Self {
+        self.with_header(CONNECTION, HeaderValue::from_static("close"))
+    }
+
+    pub(crate) fn bad_request(message: impl fmt::Display) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, message)
+    }
+
+    pub(crate) fn unavailable(message: impl fmt::Display) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, message).retry_after(Duration::from_secs(5))
+    }
+
+    pub(crate) fn no_route() -> Self {
+        let message =
+            "no such route; webhooks go to /h/{channel}, and their stream is at /{channel}/events";
+        Self::new(StatusCode::NOT_FOUND, message)
+    }
+
+    pub(crate) fn wrong_method(allowed: &'static str) -> Self {
+        let message =
+            format!("this route takes {allowed}; a webhook of any method can go to /h/{{channel}}");
+        Self::new(StatusCode::METHOD_NOT_ALLOWED, message)
+            .with_header(ALLOW, HeaderValue::from_static(allowed))
+    }
+
+    pub(crate) fn no_channel(message: impl fmt::Display) -> Self {
+        Self::new(StatusCode::NOT_FOUND, message).named("Channel not found")
+    }
+}
+
+impl From<AccessError> for ApiError {
+    fn from(error: AccessError) -> Self {
+        let message = match error {
+            AccessError::ReadOnly(_) => return Self::new(StatusCode::FORBIDDEN, error),
+            AccessError::Missing(_) => format!("{error}; send it as `Authorization: Bearer …`"),
+            _ => error.to_string(),
+        };
+        Self::new(StatusCode::UNAUTHORIZED, message)
+            .with_header(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))
+    }
+}
+
+/// The cause may name files and servers, so it goes to the log and not to a stranger.
+impl From<StoreError> for ApiError {
+    fn from(error: StoreError) -> Self {
+        tracing::warn!("the store failed: {error}");
+        Self::unavailable(
+            "the relay's store is not available, and its log says why; try again shortly",
+        )
+    }
+}
+
+impl From<ChannelError> for ApiError {
+    fn from(error: ChannelError) -> Self {
+        match error {
+            ChannelError::Exists(_) => {
+                Self::new(StatusCode::CONFLICT, error).named("Channel already exists")
+            }
+            ChannelError::TooMany(_) => {
+                Self::unavailable(error).retry_after(Duration::from_secs(60))
+            }
+            ChannelError::Config(error) => Self::bad_request(error),
+            ChannelError::Store(error) => error.into(),
+            ChannelError::NotFound(_) => {
+                Self::no_channel(format_args!("{error} (letter case matters)"))
+            }
+            _ => Self::no_channel(error),
+        }
+    }
+}
+
+impl From<PublishError> for ApiError {
+    fn from(error: PublishError) -> Self {
+        match error {
+            PublishError::Store(error) => error.into(),
+            _ => Self::no_channel(error),
+        }
+    }
+}
+
+impl From<ReceiveError> for ApiError {
+    fn from(error: ReceiveError) -> Self {
+        match error {
+            ReceiveError::Signature(error) => {
+                Self::new(StatusCode::UNAUTHORIZED, error).named("Invalid signature")
+            }
+            ReceiveError::Publish(error) => error.into(),
+            _ => Self::unavailable(error),
+        }
+    }
+}
+
+impl From<SubscribeError> for ApiError {
+    fn from(error: SubscribeError) -> Self {
+        match error {
+            SubscribeError::Full => {
+                Self::unavailable("Maximum concurrent SSE client limit reached")
+            }
+            SubscribeError::Store(error) => error.into(),
+            _ => Self::unavailable(error),
+        }
+    }
+}
+
+impl From<HistoryError> for ApiError {
+    fn from(error: HistoryError) -> Self {
+        match error {
+            HistoryError::Store(error) => error.into(),
+            _ => Self::new(StatusCode::NOT_FOUND, error).named("Event not found"),
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! Channel management.
+
+use std::time::SystemTime;
+
+use http::{Method, StatusCode};
+use http_body::Body;
+use relay_core::{Channel, ChannelConfig, ChannelError, ConfigError, Message};
+use serde_json::{Map, Value, json};
+
+use crate::{ApiError, Call, Outcome, reply};
+
+const MAX_BODY: usize = 256 * 1024;
+/// What an answer adds to a channel's settings. Sending it back is no error.
+const REPORTED: [&str; 4] = ["createdAt", "kind", "lastEventAt", "subscribers"];
+
+pub(super) async fn route<B: Body>(call: &Call, body: B) -> Outcome {
+    if call.head.method == Method::OPTIONS {
+        return Ok(reply::bare(StatusCode::NO_CONTENT, ""));
+    }
+    call.authorize_admin()?;
+    let relay = call.relay();
+    let existing = |name: &str| match relay.channel(name) {
+        Some(channel) => Ok(channel),
+        None => Err(ChannelError::NotFound(name.parse()?)),
+    };
+    let segments: Vec<_> = call.route().split('/').skip(1).take(4).collect();
+    let answer = match (&segments[..], &call.head.method) {
+        (["channels"], &Method::GET) => {
+            relay.channels().iter().map(|channel| show(channel, &Value::Null)).collect()
+        }
+        (["channels"], &Method::POST) => {
+            let given = read_json(call, body).await?;
+            let created =
+                async { relay.create_channel(ChannelConfig::from_json(given.clone())?).await };
+            let channel = created.await.map_err(|error| refuse(error, &given))?;
+            tracing::info!(channel = %channel.id(), "created a channel");
+            return Ok(reply::private_json(
+                StatusCode::CREATED,
+                show(&channel, &given).to_string(),
+            ));
+        }
+        (["channels"], _) => return Err(ApiError::wrong_method("GET, POST")),
+        (["channels", name], &Method::GET) => show(&existing(name)?, &Value::Null),
+        (["channels", name], &Method::PATCH) => {
+            let given = read_json(call, body).await?;
+            let channel =
+                relay.update_channel(name, |config| config.patched(given.clone())).await?;
+            tracing::info!(channel = %channel.id(), "updated a channel");
+            show(&channel, &given)
+        }
+        (["channels", name], &Method::DELETE) => {
+            if let Some(channel) = relay.channel(name) {
+                channel.delete().await?;
+                tracing::info!(channel = %channel.id(), "deleted a channel");
+            }
+            json!({ "deleted": name })
+        }
+        (["channels", _], _) => return Err(ApiError::wrong_method("GET, PATCH, DELETE")),
+        (["channels", name, "test-request"], &Method::POST) => {
+            test_request(call, &existing(name)?)?
+        }
+        (["channels", _, "test-request"], _) => return Err(ApiError::wrong_method("POST")),
+        _ => {
+            return Err(ApiError::new(
+                StatusCode::NOT_FOUND,
+                "no such route; channels are managed at /admin/channels",
+            ));
+        }
+    };
+    Ok(reply::private_json(StatusCode::OK, answer.to_string()))
+}
+
+async fn read_json<B: Body>(call: &Call, body: B) -> Result<Value, ApiError> {
+    let (body, _lease) = call.settings().uploads.read(body, MAX_BODY).await?;
+    let message = call.message(body);
+    let text = message.text().filter(|text| !text.contains('\0'));
+    let text = text.ok_or_else(|| {
+        ApiError::bad_request(
+            "the body is not UTF-8 text; send JSON, uncompressed and saved as UTF-8",
+        )
+    })?;
+    let mut json: Value = serde_json::from_str(&text).map_err(|error| {
+        ApiError::bad_request(format_args!("the body is not JSON: {error}")).named("Invalid JSON")
+    })?;
+    if let Some(object) = json.as_object_mut() {
+        object.retain(|key, _| !REPORTED.contains(&key.as_str()));
+    }
+    Ok(json)
+}
+
+/// A channel as JSON. Only the tokens that this call has `given` are in the clear.
+fn show(channel: &Channel, given: &Value) -> Value {
+    let time = |time: SystemTime| humantime::format_rfc3339_millis(time).to_string();
+    let mut shown = channel.config().to_redacted_json();
+    for key in ["token", "forwardToken"] {
+        if let (Some(slot), Some(token)) = (shown.get_mut(key), given.get(key)) {
+            *slot = token.clone();
+        }
+    }
+    shown.insert("maxHistory".into(), channel.retention().events.into());
+    let reported: [Value; 4] = [
+        time(channel.created_at()).into(),
+        channel.kind().name().into(),
+        channel.last_event_at().map(time).into(),
+        channel.subscribers().into(),
+    ];
+    shown.extend(REPORTED.map(String::from).into_iter().zip(reported));
+    shown.into()
+}
+
+fn refuse(error: ChannelError, given: &Value) -> ApiError {
+    let wording = match &error {
+        ChannelError::Config(error) => hookstream_wording(error, given),
+        _ => None,
+    };
+    wording.into_iter().fold(error.into(), ApiError::named)
+}
+
+/// The `error` that hookstream gives for the same mistake.
+fn hookstream_wording(error: &ConfigError, given: &Value) -> Option<&'static str> {
+    if error.field() == "id" {
+        return Some("Invalid channel id (a-z0-9_- max 64)");
+    }
+    let signature = given.get("signature").filter(|_| error.field().starts_with("signature"))?;
+    let has = |key| signature.get(key).is_some_and(|value| value != "" && !value.is_null());
+    if has("provider") || has("verifier") {
+        None
+    } else if !["header", "algorithm", "secret"].into_iter().all(has) {
+        Some("signature requires: header, algorithm, secret")
+    } else {
+        (error.field() == "signature.algorithm")
+            .then_some("signature.algorithm must be 'hmac-sha256-hex' or 'hmac-sha256-base64'")
+    }
+}
+
+/// A test webhook, signed as the channel wants, for the caller to send. The relay chooses the
+/// body, so that not even the admin key can have just anything signed with the provider's secret.
+fn test_request(call: &Call, channel: &Channel) -> Result<Value, ApiError> {
+    let nonce = format!("{:032x}", fastrand::u128(..));
+    let body =
+        json!({ "type": "relay_test", "message": "A test event from the relay", "nonce": nonce })
+            .to_string();
+    let path = format!("{}/h/{}", call.settings().prefix, channel.id());
+    let message = Message::new(body)
+        .with_target(&path, "", "")
+        .with_header("content-type", "application/json");
+    let message =
+        channel.sign(message).map_err(|error| ApiError::new(StatusCode::CONFLICT, error))?;
+    let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
+    let headers: Map<_, _> = message
+        .headers()
+        .iter()
+        .map(|(name, value)| (name.to_owned(), text(value).into()))
+        .collect();
+    Ok(
+        json!({ "method": message.method(), "query": message.query(), "headers": headers, "body": text(message.body()) }),
+    )
+}

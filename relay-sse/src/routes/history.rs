@@ -1,0 +1,82 @@
+//! Reads and replays a channel's history.
+
+use http::header::{CACHE_CONTROL, CONTENT_DISPOSITION, CONTENT_TYPE};
+use http::{HeaderValue, StatusCode};
+use relay_core::{Channel, EventId, HistoryQuery, Permission, TypeFilter};
+
+use super::ingest::receipt;
+use crate::wire::{Format, Object, write_result};
+use crate::{ApiError, Call, Outcome, reply, sized};
+
+pub(super) fn parse_id(id: &str) -> Result<EventId, ApiError> {
+    id.parse().map_err(|error| ApiError::new(StatusCode::NOT_FOUND, error).named("Event not found"))
+}
+
+pub(super) async fn list(call: &Call, channel: &Channel) -> Outcome {
+    let anonymous = call.authorize(channel, Permission::Read)?.is_anonymous();
+    let format = call.choice("format", Format::CHOICES)?.unwrap_or(Format::Envelope);
+    let given = |name| call.parameter(name).filter(|value| !value.is_empty());
+    let mut query = HistoryQuery::new()
+        .types(TypeFilter::parse(&call.list("events")?))
+        .text(&call.list("q")?, anonymous);
+    if let Some(limit) = given("limit") {
+        let limit = limit.trim().parse().ok().filter(|limit| *limit > 0);
+        query = query.limit(limit.ok_or_else(|| {
+            ApiError::bad_request("`limit` must be a whole number from 1 to 1000")
+        })?);
+    }
+    if let Some(before) = given("before") {
+        query = query.before(
+            before
+                .trim()
+                .parse()
+                .map_err(|error| ApiError::bad_request(format_args!("`before` is {error}")))?,
+        );
+    }
+    let page = channel.history(query).await?;
+    let json = sized(page.events.iter().map(|event| event.size()).sum(), move || {
+        Object::build(|object| {
+            object.objects("events", &page.events, |object, event| {
+                format.write(object, event, anonymous)
+            });
+            object.value("next", page.next);
+        })
+    });
+    Ok(reply::private_json(StatusCode::OK, json.await?))
+}
+
+pub(super) async fn event(call: &Call, channel: &Channel, id: &str) -> Outcome {
+    let anonymous = call.authorize(channel, Permission::Read)?.is_anonymous();
+    let format = call.choice("format", Format::CHOICES)?.unwrap_or(Format::Request);
+    let event = channel.event(parse_id(id)?).await?;
+    let results = channel.results(event.id()).await?;
+    let json = sized(event.size(), move || {
+        Object::build(|object| {
+            format.write(object, &event, anonymous);
+            object.objects("results", &results, write_result);
+        })
+    });
+    Ok(reply::private_json(StatusCode::OK, json.await?))
+}
+
+pub(super) async fn body(call: &Call, channel: &Channel, id: &str) -> Outcome {
+    call.authorize(channel, Permission::Read)?;
+    let event = channel.event(parse_id(id)?).await?;
+    let mut response =
+        reply::sandboxed(reply::bare(StatusCode::OK, event.message().body().clone()));
+    if let Ok(attachment) =
+        HeaderValue::try_from(format!("attachment; filename=\"{}.bin\"", event.id()))
+    {
+        response.headers_mut().insert(CONTENT_DISPOSITION, attachment);
+    }
+    Ok(reply::with(
+        reply::with(response, CONTENT_TYPE, "application/octet-stream"),
+        CACHE_CONTROL,
+        "no-store",
+    ))
+}
+
+pub(super) async fn replay(call: &Call, channel: &Channel, id: &str) -> Outcome {
+    call.authorize(channel, Permission::Forward)?;
+    Ok(receipt(StatusCode::OK, channel.replay(parse_id(id)?).await?, false))
+}

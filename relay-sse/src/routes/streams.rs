@@ -1,0 +1,81 @@
+//! Opens event streams.
+
+use http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use http::{HeaderName, Method};
+use relay_core::{Channel, Grant, Permission, Start, SubscribeOptions, Subscription};
+
+use super::EVENT_STREAM;
+use crate::stream::EventStream;
+use crate::wire::{Dialect, Format, Shape};
+use crate::{ApiError, Call, Outcome, RelayBody, Response, reply};
+
+/// Who asks for a stream.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Reader {
+    /// Someone whose credential we must check.
+    Outsider,
+    /// Someone whom the embedder has let in.
+    Trusted,
+}
+
+pub(crate) async fn channel_stream(call: &Call, channel: &Channel, reader: Reader) -> Outcome {
+    // An embedder that lets someone read has not let them answer senders, so that takes a token.
+    let forwarder =
+        call.choice("role", &[("forwarder", true), ("reader", false)])?.unwrap_or(false);
+    let permission = if forwarder { Permission::Forward } else { Permission::Read };
+    let grant = (forwarder || reader == Reader::Outsider)
+        .then(|| call.authorize(channel, permission))
+        .transpose()?;
+    let format = call.choice("format", Format::CHOICES)?.unwrap_or(Format::Envelope);
+    let named = call
+        .choice("named", &[("true", true), ("false", false), ("1", true), ("0", false)])?
+        .unwrap_or(true);
+    let subscription = channel.subscribe(options(call, grant)?.forwarder(forwarder)).await?;
+    let mut response = open(call, subscription, Shape::Relay { format, named }, grant);
+    response.headers_mut().insert("x-relay-history", channel.retention().events.into());
+    response.headers_mut().insert("x-relay-max-body", call.settings().max_body.into());
+    Ok(response)
+}
+
+pub(super) async fn smee_stream(call: &Call, channel: &Channel) -> Outcome {
+    let grant = Some(call.authorize(channel, Permission::Read)?);
+    Ok(open(call, channel.subscribe(options(call, grant)?).await?, Shape::Smee, grant))
+}
+
+pub(crate) async fn log_stream(call: &Call, reader: Reader) -> Outcome {
+    let grant = (reader == Reader::Outsider).then(|| call.authorize_all()).transpose()?;
+    let shape = call
+        .choice("format", Format::CHOICES)?
+        .map_or(Shape::Log, |format| Shape::Relay { format, named: false });
+    let names = call.list("webhookId")?;
+    let options = options(call, grant)?
+        .channels(names.split(',').map(str::trim).filter(|name| !name.is_empty()));
+    Ok(open(call, call.relay().subscribe_all(options).await?, shape, grant))
+}
+
+fn options(call: &Call, grant: Option<Grant>) -> Result<SubscribeOptions, ApiError> {
+    Ok(grant.into_iter().fold(call.subscribe_options()?, SubscribeOptions::grant))
+}
+
+fn open(call: &Call, subscription: Subscription, shape: Shape, grant: Option<Grant>) -> Response {
+    let heartbeat = call.settings().heartbeat;
+    let dialect = Dialect::new(shape, grant.is_some_and(|grant| grant.is_anonymous()));
+    // With no id a client that is cut off now asks for the same again, and still gets its gap.
+    let cursor = match call.start() {
+        Start::Now => Some(subscription.cursor()),
+        Start::After(id) => Some(id),
+        _ => None,
+    };
+    let mut body = RelayBody::events(
+        dialect.opening(cursor),
+        EventStream::new(subscription, dialect, heartbeat),
+    );
+    if call.head.method == Method::HEAD {
+        body = bytes::Bytes::new().into();
+    }
+    let mut response = reply::with(Response::new(body), CONTENT_TYPE, EVENT_STREAM);
+    response = reply::with(response, CACHE_CONTROL, "no-cache, no-transform");
+    response = reply::with(response, HeaderName::from_static("x-accel-buffering"), "no");
+    response.headers_mut().insert("x-relay-heartbeat", (heartbeat.as_millis() as u64).into());
+    response
+}

@@ -1,0 +1,190 @@
+//! One connection, from its first request to its end.
+
+use std::convert::Infallible;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, CONTENT_LENGTH};
+use http::{HeaderValue, Request, StatusCode};
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::Shared;
+use super::link::{Activity, Link, Phase};
+use super::takeover::{Takeover, last_response};
+use crate::{ApiError, RelayService, Response};
+
+/// Above the 60 seconds after which proxies let go, so that they and not we close first.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
+const MAX_HEADERS: usize = 100;
+const MAX_HEAD: usize = 64 * 1024;
+/// How long a refused client may go on sending. Closing on it would lose it our answer.
+const LINGER: Duration = Duration::from_secs(10);
+
+/// How hyper's part of a connection ended.
+enum Ending {
+    Closed,
+    Refused(ApiError),
+    Stream(Takeover),
+}
+
+pub(super) async fn run<T>(
+    io: T,
+    permit: OwnedSemaphorePermit,
+    service: RelayService,
+    shared: Arc<Shared>,
+) where
+    T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+{
+    let stall_timeout = service.stall_timeout();
+    // Boxed, so that a task that goes on to carry a stream does not stay the size of hyper's state.
+    let requests = Box::pin(async move {
+        let link = Link { io, activity: Arc::default(), permit };
+        let (mut link, ending) = serve_requests(link, &service, &shared).await?;
+        match ending {
+            Ending::Stream(takeover) => {
+                return Some((takeover.onto(link.io, stall_timeout), link.permit));
+            }
+            Ending::Refused(error) => _ = timeout(LINGER, refuse(&mut link.io, error)).await,
+            Ending::Closed if link.activity.lock().refused => {
+                _ = timeout(LINGER, drain(&mut link.io)).await
+            }
+            Ending::Closed => {}
+        }
+        None
+    });
+    if let Some((pump, _permit)) = requests.await {
+        let _ = pump.await;
+    }
+}
+
+/// `None` if the socket went to another protocol.
+async fn serve_requests<T>(
+    link: Link<T>,
+    service: &RelayService,
+    shared: &Shared,
+) -> Option<(Link<T>, Ending)>
+where
+    T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+{
+    let activity = Arc::clone(&link.activity);
+    let answer = service_fn(|request| answer(request, service, &activity, shared));
+    let mut builder = http1::Builder::new();
+    builder.header_read_timeout(None).max_header_size(MAX_HEAD);
+    let mut connection = builder.serve_connection(TokioIo::new(link), answer).with_upgrades();
+
+    // One coarse timer for all deadlines, so that a request sets none.
+    let request_timeout = service.settings.uploads.timeout;
+    let tick = request_timeout.min(service.stall_timeout()) / 8;
+    let mut watchdog = pin!(sleep(tick));
+    let mut stopping = shared.stopping.subscribe();
+    let mut stopping = pin!(Some(stopping.wait_for(|stopping| *stopping)));
+
+    let ending = std::future::poll_fn(|cx| {
+        if stopping.as_mut().as_pin_mut().is_some_and(|stopping| stopping.poll(cx).is_ready()) {
+            stopping.set(None);
+            Pin::new(&mut connection).graceful_shutdown();
+        }
+        let finished = Pin::new(&mut connection).poll(cx).is_ready();
+        let mut activity = activity.lock();
+        if let Some(takeover) = activity.takeover.take() {
+            return Poll::Ready(Ending::Stream(takeover));
+        } else if finished {
+            return Poll::Ready(
+                activity
+                    .unparsed
+                    .map_or(Ending::Closed, |status| Ending::Refused(unparsed(status))),
+            );
+        }
+        while watchdog.as_mut().poll(cx).is_ready() {
+            watchdog.as_mut().reset(Instant::now() + tick);
+            let waited = tick.saturating_mul(activity.ticks);
+            activity.ticks = activity.ticks.saturating_add(1);
+            match activity.phase {
+                _ if activity.write_blocked && waited >= service.stall_timeout() => {
+                    return Poll::Ready(Ending::Closed);
+                }
+                _ if activity.write_blocked => {}
+                Phase::Head if waited >= request_timeout && activity.has_read => {
+                    let message =
+                        format!("the request's head took over {request_timeout:?}; send it again");
+                    return Poll::Ready(Ending::Refused(ApiError::new(
+                        StatusCode::REQUEST_TIMEOUT,
+                        message,
+                    )));
+                }
+                Phase::Head if waited >= request_timeout => return Poll::Ready(Ending::Closed),
+                Phase::Idle if waited >= IDLE_TIMEOUT => return Poll::Ready(Ending::Closed),
+                _ => {}
+            }
+        }
+        Poll::Pending
+    })
+    .await;
+    Some((connection.into_parts()?.io.into_inner(), ending))
+}
+
+async fn answer(
+    request: Request<Incoming>,
+    service: &RelayService,
+    activity: &Mutex<Activity>,
+    shared: &Shared,
+) -> Result<Response, Infallible> {
+    activity.lock().enter(Phase::Serving);
+    let mut response = {
+        let _in_flight = shared.begin_request();
+        service.handle(request).await
+    };
+    {
+        let mut activity = activity.lock();
+        activity.refused = response.status().as_u16() >= 400;
+        // hyper would drop what it has yet to write of an earlier answer.
+        activity.takeover = if activity.write_blocked { None } else { Takeover::of(&mut response) };
+        if activity.takeover.is_none() {
+            if !response.body().is_endless() && !response.status().is_informational() {
+                activity.enter(Phase::Idle);
+            }
+            return Ok(response);
+        }
+    }
+    // The connection's task finds the takeover as soon as this poll returns.
+    std::future::pending().await
+}
+
+fn unparsed(status: StatusCode) -> ApiError {
+    let message = match status {
+        StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE | StatusCode::URI_TOO_LONG => {
+            format!("a request may have {MAX_HEADERS} headers, and {MAX_HEAD} bytes with its address; send less")
+        }
+        _ => "the request is not valid HTTP/1.1; check its first line, its headers, and whether the address begins with http or https".into(),
+    };
+    ApiError::new(status, message)
+}
+
+async fn refuse<T: AsyncRead + AsyncWrite + Unpin>(
+    io: &mut T,
+    error: ApiError,
+) -> std::io::Result<()> {
+    let json = error.to_json();
+    let mut response = error.into_response();
+    response.headers_mut().insert(CONTENT_LENGTH, json.len().into());
+    response.headers_mut().insert(ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
+    io.write_all(&last_response(response.status(), response.headers(), &json)).await?;
+    io.shutdown().await?;
+    drain(io).await
+}
+
+/// Reads and drops what the client sends, until it closes or pauses.
+async fn drain<T: AsyncRead + Unpin>(io: &mut T) -> std::io::Result<()> {
+    let mut space = vec![0; 16 * 1024];
+    while timeout(Duration::from_secs(1), io.read(&mut space)).await?? > 0 {}
+    Ok(())
+}

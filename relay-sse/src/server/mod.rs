@@ -1,0 +1,151 @@
+//! The accept loop, for a relay that has a port to itself.
+
+mod connection;
+mod link;
+mod takeover;
+
+use std::io;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{Semaphore, watch};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::RelayService;
+
+/// How long streams get to send their last events, once no request is under way.
+const STREAM_GRACE: Duration = Duration::from_secs(1);
+
+/// Serves `service` until `stop` completes, with a [`Server`]'s default settings.
+pub async fn serve(listener: TcpListener, service: RelayService, stop: impl Future<Output = ()>) {
+    Server::new(service).serve(listener, stop).await;
+}
+
+/// An HTTP server for a [`RelayService`].
+///
+/// Beyond what a plain hyper server does, it closes stalled connections, answers heads that it
+/// cannot parse in JSON, stops gracefully, and writes event streams straight to their sockets.
+#[derive(Debug)]
+#[must_use]
+pub struct Server {
+    service: RelayService,
+    max_connections: usize,
+    grace: Duration,
+}
+
+struct Shared {
+    stopping: watch::Sender<bool>,
+    in_flight: AtomicUsize,
+}
+
+struct InFlight<'a>(&'a AtomicUsize);
+
+impl Shared {
+    fn begin_request(&self) -> InFlight<'_> {
+        self.in_flight.fetch_add(1, Relaxed);
+        InFlight(&self.in_flight)
+    }
+}
+
+impl Drop for InFlight<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Server {
+    /// A server with the default settings.
+    pub fn new(service: RelayService) -> Self {
+        Self { service, max_connections: 65_536, grace: Duration::from_secs(5) }
+    }
+
+    /// Caps open connections, streams included. More wait to be accepted. The default is 65,536.
+    pub fn max_connections(mut self, max: usize) -> Self {
+        self.max_connections = max.clamp(1, 1 << 28);
+        self
+    }
+
+    /// Sets how long requests that are under way at a stop may take. The default is 5 seconds.
+    pub fn grace(mut self, grace: Duration) -> Self {
+        self.grace = grace;
+        self
+    }
+
+    /// Serves until `stop` completes. It then stops listening, finishes the requests that are
+    /// under way, sends every stream what was accepted, and ends the relay's subscriptions.
+    pub async fn serve(self, listener: TcpListener, stop: impl Future<Output = ()>) {
+        let shared = Arc::new(Shared { stopping: watch::Sender::new(false), in_flight: 0.into() });
+        let permits = Arc::new(Semaphore::new(self.max_connections));
+        let (mut tasks, mut stop, mut warned) = (JoinSet::new(), pin!(stop), None);
+        loop {
+            let next = async {
+                let permit = Arc::clone(&permits).acquire_owned().await;
+                (permit, accept(&listener, &mut warned).await)
+            };
+            tokio::select! {
+                () = &mut stop => break,
+                Some(_) = tasks.join_next() => {}
+                (Ok(permit), (socket, peer)) = next => {
+                    // A socket that cannot be tuned still works.
+                    let _ = tune(&socket, self.service.stall_timeout());
+                    tasks.spawn(connection::run(socket, permit, self.service.with_peer(peer), Arc::clone(&shared)));
+                }
+            }
+        }
+        drop(listener);
+        shared.stopping.send_replace(true);
+        let requests_done = async {
+            while shared.in_flight.load(Relaxed) > 0 {
+                sleep(Duration::from_millis(5)).await;
+            }
+        };
+        let _ = timeout(self.grace, requests_done).await;
+        self.service.relay().end_subscriptions();
+        let _ = timeout(STREAM_GRACE, permits.acquire_many(self.max_connections as u32)).await;
+        tasks.shutdown().await;
+    }
+}
+
+/// Outlasts a lack of descriptors or memory, which ends as other connections close.
+async fn accept(
+    listener: &TcpListener,
+    warned: &mut Option<Instant>,
+) -> (TcpStream, std::net::SocketAddr) {
+    loop {
+        match listener.accept().await {
+            Ok(accepted) => return accepted,
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::ConnectionAborted | io::ErrorKind::ConnectionReset
+                ) => {}
+            Err(error) => {
+                if warned.is_none_or(|at| at.elapsed() > Duration::from_secs(10)) {
+                    *warned = Some(Instant::now());
+                    tracing::warn!(
+                        "new connections must wait: {error}; if this lasts, raise the limit on open files"
+                    );
+                }
+                sleep(Duration::from_millis(50)).await;
+            }
+        }
+    }
+}
+
+#[cfg_attr(not(target_os = "linux"), expect(unused_variables))]
+fn tune(socket: &TcpStream, stall_timeout: Duration) -> io::Result<()> {
+    socket.set_nodelay(true)?;
+    #[cfg(target_os = "linux")]
+    {
+        let socket = socket2::SockRef::from(socket);
+        // Finds a peer that vanished without closing, as soon as a heartbeat goes unanswered.
+        socket.set_tcp_user_timeout(Some(stall_timeout))?;
+        // Bounds what the kernel holds for a slow reader, and lets us see that it still reads.
+        socket.set_tcp_notsent_lowat(256 * 1024)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,147 @@
+//! A service's settings.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use relay_core::Relay;
+
+use super::{Extension, RelayService};
+use crate::cors::Cors;
+use crate::upload::Uploads;
+
+/// The longest that any interval or timeout may be.
+const DAY: Duration = Duration::from_secs(24 * 3600);
+/// Stores keep a body as one value, and SQLite's end at a gigabyte.
+const LARGEST_BODY: usize = 512 << 20;
+
+pub(crate) struct Settings {
+    pub(crate) relay: Relay,
+    /// Empty, or with a slash at the start and none at the end.
+    pub(crate) prefix: String,
+    pub(crate) heartbeat: Duration,
+    pub(crate) stall_timeout: Duration,
+    pub(crate) max_body: usize,
+    pub(crate) uploads: Uploads,
+    pub(crate) cors: Cors,
+    pub(crate) extensions: Vec<Box<dyn Extension>>,
+}
+
+/// Sets up a [`RelayService`]. Every setting has a default that works.
+#[must_use]
+pub struct RelayServiceBuilder {
+    settings: Settings,
+    upload_budget: Option<usize>,
+}
+
+/// A setting of a [`RelayServiceBuilder`] cannot be used.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct InvalidSetting(&'static str);
+
+impl RelayServiceBuilder {
+    pub(super) fn new(relay: Relay) -> Self {
+        let settings = Settings {
+            relay,
+            prefix: String::new(),
+            heartbeat: Duration::from_secs(30),
+            stall_timeout: Duration::from_secs(60),
+            max_body: 25 << 20,
+            uploads: Uploads { budget: 0, timeout: Duration::from_secs(30), held: 0.into() },
+            cors: Cors::default(),
+            extensions: Vec::new(),
+        };
+        Self { settings, upload_budget: None }
+    }
+
+    /// Mounts the routes under a path such as `/hooks`.
+    pub fn prefix(mut self, prefix: &str) -> Self {
+        self.settings.prefix =
+            format!("/{}", prefix.trim_matches('/')).trim_end_matches('/').to_owned();
+        self
+    }
+
+    /// Sets how often a stream gets a heartbeat. The default is 30 seconds.
+    pub fn heartbeat(mut self, interval: Duration) -> Self {
+        self.settings.heartbeat = interval;
+        self
+    }
+
+    /// Sets how long a reader may take nothing before it is dropped. The default is 60 seconds.
+    pub fn stall_timeout(mut self, timeout: Duration) -> Self {
+        self.settings.stall_timeout = timeout;
+        self
+    }
+
+    /// Sets the largest body, in bytes. The default is 25 MiB.
+    pub fn max_body(mut self, bytes: usize) -> Self {
+        self.settings.max_body = bytes;
+        self
+    }
+
+    /// Sets how long a request may stall before it gets a 408. The default is 30 seconds.
+    pub fn request_timeout(mut self, timeout: Duration) -> Self {
+        self.settings.uploads.timeout = timeout;
+        self
+    }
+
+    /// Caps the bytes of all uploads under way. The default is 256 MiB, or four largest bodies.
+    pub fn upload_budget(mut self, bytes: usize) -> Self {
+        self.upload_budget = Some(bytes);
+        self
+    }
+
+    /// Lets pages of this origin read answers. Once any is named, no others may; `*` names none.
+    pub fn cors_origin(mut self, origin: &str) -> Self {
+        let origin = origin.trim().trim_end_matches('/');
+        self.settings.cors.origins.extend((origin != "*").then(|| origin.to_owned()));
+        self
+    }
+
+    /// Adds routes. Extensions are asked in the order given, before the relay's own routes.
+    pub fn extension(mut self, extension: impl Extension) -> Self {
+        self.settings.extensions.push(Box::new(extension));
+        self
+    }
+
+    /// Makes the service.
+    ///
+    /// # Errors
+    /// If a setting is out of range.
+    pub fn build(self) -> Result<RelayService, InvalidSetting> {
+        let Settings { heartbeat, stall_timeout, uploads, max_body, cors, .. } = &self.settings;
+        let in_range = |duration: &Duration| (Duration::from_millis(10)..=DAY).contains(duration);
+        let is_origin = |origin: &String| {
+            origin.split_once("://").is_some_and(|(_, host)| !host.contains(['/', '*', ' ']))
+        };
+        let problem = if !in_range(heartbeat) {
+            "the heartbeat must be from 10ms to 24h"
+        } else if !in_range(stall_timeout) || !in_range(&uploads.timeout) {
+            "a timeout must be from 10ms to 24h"
+        } else if !(1..=LARGEST_BODY).contains(max_body) {
+            "the largest body must be from 1 byte to 512 MiB"
+        } else if self.upload_budget.is_some_and(|budget| budget / 2 < *max_body) {
+            "the upload budget must be at least twice the largest body"
+        } else if !cors.origins.iter().all(is_origin) {
+            "a CORS origin is a scheme and a host with no path, such as https://app.example.com"
+        } else {
+            return Ok(self.finish());
+        };
+        Err(InvalidSetting(problem))
+    }
+
+    pub(super) fn finish(self) -> RelayService {
+        let Self { mut settings, upload_budget } = self;
+        settings.uploads.budget =
+            upload_budget.unwrap_or(settings.max_body.saturating_mul(4).max(256 << 20));
+        RelayService { settings: Arc::new(settings), peer: None }
+    }
+}
+
+impl fmt::Debug for RelayServiceBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RelayServiceBuilder")
+            .field("prefix", &self.settings.prefix)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,160 @@
+//! The service that embedders mount.
+
+mod builder;
+
+use std::convert::Infallible;
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{Request, Response};
+use http_body::Body;
+use relay_core::{Channel, Relay};
+
+pub(crate) use self::builder::Settings;
+pub use self::builder::{InvalidSetting, RelayServiceBuilder};
+use crate::routes::{self, Reader};
+use crate::{ApiError, Call, Outcome, RelayBody};
+
+/// All of a relay's HTTP routes, as a hyper and a tower service. Clones are cheap.
+///
+/// In a server of your own, call [`Relay::end_subscriptions`] when you stop: streams never end by
+/// themselves.
+#[derive(Clone)]
+pub struct RelayService {
+    pub(crate) settings: Arc<Settings>,
+    pub(crate) peer: Option<IpAddr>,
+}
+
+/// More routes for a [`RelayService`], such as another transport.
+pub trait Extension: Send + Sync + 'static {
+    /// Whether this request is its own. It is asked about every request, so it must be quick.
+    fn handles(&self, call: &Call) -> bool;
+
+    /// Answers a request that it [`handles`](Self::handles). The body has been read, within the
+    /// service's limits. The answer gets no CORS headers unless [`is_open`](Self::is_open).
+    fn handle(&self, call: Call, body: Bytes) -> ExtensionFuture<'_>;
+
+    /// Whether pages of other origins may read the answer, as they may a stream's.
+    fn is_open(&self, _call: &Call) -> bool {
+        false
+    }
+}
+
+/// What an [`Extension`] answers with.
+pub type ExtensionFuture<'a> =
+    Pin<Box<dyn Future<Output = Result<Response<RelayBody>, ApiError>> + Send + 'a>>;
+
+impl RelayService {
+    /// The service with its default settings.
+    pub fn new(relay: Relay) -> Self {
+        Self::builder(relay).finish()
+    }
+
+    /// Starts to set up a service.
+    pub fn builder(relay: Relay) -> RelayServiceBuilder {
+        RelayServiceBuilder::new(relay)
+    }
+
+    /// The relay behind it.
+    pub fn relay(&self) -> &Relay {
+        &self.settings.relay
+    }
+
+    /// How often its streams get a heartbeat.
+    pub fn heartbeat(&self) -> Duration {
+        self.settings.heartbeat
+    }
+
+    /// How long a reader may take nothing before it is dropped.
+    pub fn stall_timeout(&self) -> Duration {
+        self.settings.stall_timeout
+    }
+
+    /// The largest body that it takes, in bytes.
+    pub fn max_body(&self) -> usize {
+        self.settings.max_body
+    }
+
+    /// A clone for one connection, so that events record their sender's address.
+    #[must_use]
+    pub fn with_peer(&self, peer: SocketAddr) -> Self {
+        Self { settings: Arc::clone(&self.settings), peer: Some(peer.ip().to_canonical()) }
+    }
+
+    /// Routes, authorizes and answers any request.
+    pub async fn handle<B: Body>(&self, request: Request<B>) -> Response<RelayBody> {
+        let (call, body) = self.split(request);
+        routes::dispatch(call, body).await
+    }
+
+    /// Takes `request` as a webhook to `channel`, whatever its path. Its signature is checked if
+    /// the channel has one. The answer has no CORS headers.
+    pub async fn ingest<B: Body>(
+        &self,
+        channel: &Channel,
+        request: Request<B>,
+    ) -> Response<RelayBody> {
+        let (call, body) = self.split(request);
+        settle(routes::ingest(&call, channel, 0, body).await)
+    }
+
+    /// Answers `request` with a stream of `channel`, whatever its path. **It checks no token**:
+    /// who may read is for you to decide. The answer has no CORS headers.
+    pub async fn stream<B>(&self, channel: &Channel, request: Request<B>) -> Response<RelayBody> {
+        let (call, _) = self.split(request);
+        settle(routes::channel_stream(&call, channel, Reader::Trusted).await)
+    }
+
+    /// Like [`stream`](Self::stream), for all channels at once.
+    pub async fn stream_all<B>(&self, request: Request<B>) -> Response<RelayBody> {
+        let (call, _) = self.split(request);
+        settle(routes::log_stream(&call, Reader::Trusted).await)
+    }
+
+    fn split<B>(&self, request: Request<B>) -> (Call, B) {
+        let (head, body) = request.into_parts();
+        (Call { service: self.clone(), head }, body)
+    }
+}
+
+fn settle(outcome: Outcome) -> Response<RelayBody> {
+    outcome.unwrap_or_else(ApiError::into_response)
+}
+
+impl<B: Body<Data: Send> + Send + 'static> hyper::service::Service<Request<B>> for RelayService {
+    type Response = Response<RelayBody>;
+    type Error = Infallible;
+    type Future = Pin<Box<dyn Future<Output = Result<Self::Response, Infallible>> + Send>>;
+
+    fn call(&self, request: Request<B>) -> Self::Future {
+        let (call, body) = self.split(request);
+        Box::pin(async move { Ok(routes::dispatch(call, body).await) })
+    }
+}
+
+impl<B: Body<Data: Send> + Send + 'static> tower_service::Service<Request<B>> for RelayService {
+    type Response = Response<RelayBody>;
+    type Error = Infallible;
+    type Future = <Self as hyper::service::Service<Request<B>>>::Future;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        hyper::service::Service::call(self, request)
+    }
+}
+
+impl fmt::Debug for RelayService {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RelayService")
+            .field("prefix", &self.settings.prefix)
+            .finish_non_exhaustive()
+    }
+}

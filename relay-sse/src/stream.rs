@@ -1,0 +1,93 @@
+//! What an event stream says and when, whether hyper writes it or we do.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use relay_core::{Delivery, Subscription};
+use tokio::time::{Instant, Sleep, sleep};
+
+use crate::wire::Dialect;
+
+pub(crate) struct EventStream {
+    subscription: Subscription,
+    dialect: Dialect,
+    /// The position of the last id that the client was sent.
+    told: u64,
+    heartbeat: Pin<Box<Sleep>>,
+    interval: Duration,
+    /// A large batch that is being encoded on another thread.
+    encoding: Option<Pin<Box<dyn Future<Output = Bytes> + Send>>>,
+}
+
+impl EventStream {
+    pub(crate) fn new(subscription: Subscription, dialect: Dialect, interval: Duration) -> Self {
+        let told = subscription.cursor().position();
+        Self {
+            subscription,
+            dialect,
+            told,
+            heartbeat: Box::pin(sleep(interval)),
+            interval,
+            encoding: None,
+        }
+    }
+
+    /// The next whole frames; never empty.
+    pub(crate) fn poll_chunk(&mut self, cx: &mut Context<'_>) -> Poll<Option<Bytes>> {
+        if let Some(encoding) = &mut self.encoding {
+            let frames = ready!(encoding.as_mut().poll(cx));
+            self.encoding = None;
+            self.note_progress();
+            return Poll::Ready(Some(frames));
+        }
+        if self.heartbeat.as_mut().poll(cx).is_ready() && self.subscription.end().is_none() {
+            self.heartbeat.as_mut().reset(Instant::now() + self.interval);
+            self.note_progress();
+            return Poll::Ready(Some(self.beat()));
+        }
+        let Some(delivery) = ready!(self.subscription.poll_batch(cx)) else {
+            // What a filter skipped must not count as missed when the client returns.
+            return Poll::Ready(
+                (self.subscription.cursor().position() > self.told).then(|| self.beat()),
+            );
+        };
+        let dialect = self.dialect;
+        Poll::Ready(Some(match delivery {
+            Delivery::Event(batch) => {
+                self.told = self.subscription.cursor().position();
+                match batch.try_encode(&dialect) {
+                    Some(encoded) => encoded.joined(),
+                    None => {
+                        self.encoding =
+                            Some(Box::pin(async move { batch.encode(&dialect).await.joined() }));
+                        return self.poll_chunk(cx);
+                    }
+                }
+            }
+            Delivery::Gap(gap) => {
+                self.told = gap.id().position();
+                dialect.gap(&gap)
+            }
+            Delivery::Refusal(refusal) => dialect.refusal(&refusal),
+            _ => return self.poll_chunk(cx),
+        }))
+    }
+
+    /// Whether polling again before being woken would only return `Pending`.
+    pub(crate) fn is_caught_up(&self) -> bool {
+        self.subscription.is_caught_up()
+    }
+
+    /// Says that the client has taken part of a chunk.
+    pub(crate) fn note_progress(&mut self) {
+        self.subscription.note_progress();
+    }
+
+    fn beat(&mut self) -> Bytes {
+        let cursor = self.subscription.cursor();
+        let moved = std::mem::replace(&mut self.told, cursor.position()) < cursor.position();
+        self.dialect.heartbeat(moved.then_some(cursor))
+    }
+}

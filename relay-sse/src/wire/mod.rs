@@ -1,0 +1,129 @@
+//! Events as JSON, and JSON as Server-Sent Events.
+
+mod content;
+mod event;
+mod log;
+mod object;
+mod smee;
+
+use bytes::Bytes;
+use relay_core::{Encoding, Event, EventId, Gap, Refusal};
+
+pub(crate) use self::event::{Format, write_result};
+pub(crate) use self::object::Object;
+
+/// How one stream writes its frames. Streams of an equal dialect share their bytes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Dialect {
+    shape: Shape,
+    anonymous: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Shape {
+    Relay { format: Format, named: bool },
+    Log,
+    Smee,
+}
+
+impl Dialect {
+    pub(crate) fn new(shape: Shape, anonymous: bool) -> Self {
+        // Where no headers are shown, all readers see the same.
+        let shows_headers =
+            !matches!(shape, Shape::Relay { format: Format::Envelope | Format::Summary, .. });
+        Self { shape, anonymous: anonymous && shows_headers }
+    }
+
+    pub(crate) fn opening(self, cursor: Option<EventId>) -> Bytes {
+        // Spread out, so that the clients of a restarted relay do not all return at once.
+        let mut out =
+            format!(": connected\n\nretry: {}\n", fastrand::u32(1000..=4000)).into_bytes();
+        write_id(&mut out, cursor);
+        out.extend_from_slice(if self.shape == Shape::Smee {
+            b"event: ready\ndata: {}\n\n"
+        } else {
+            b"\n"
+        });
+        out.into()
+    }
+
+    /// `moved` is the cursor, if it is past the last id that the client was sent.
+    pub(crate) fn heartbeat(self, moved: Option<EventId>) -> Bytes {
+        let frame: &[u8] = if self.shape == Shape::Smee {
+            b"event: ping\ndata: {}\n\n"
+        } else {
+            b": heartbeat\n\n"
+        };
+        if moved.is_none() {
+            return Bytes::from_static(frame);
+        }
+        let mut out = Vec::new();
+        write_id(&mut out, moved);
+        // smee's client takes an id only from a frame with data.
+        out.extend((self.shape != Shape::Smee).then_some(b'\n'));
+        out.extend_from_slice(frame);
+        out.into()
+    }
+
+    pub(crate) fn gap(self, gap: &Gap) -> Bytes {
+        let mut out = Vec::new();
+        write_id(&mut out, Some(gap.id()));
+        out.extend_from_slice(format!("event: {}\n", event::GAP).as_bytes());
+        write_data(&mut out, |object| event::write_gap(object, gap));
+        out.into()
+    }
+
+    pub(crate) fn refusal(self, refusal: &Refusal) -> Bytes {
+        let (mut out, request) = (Vec::new(), refusal.request());
+        if let Shape::Relay { .. } = self.shape {
+            out.extend_from_slice(b"event: relay.refused\n");
+        }
+        write_data(&mut out, |object| {
+            log::write(object, request, self.anonymous, Some(refusal.reason()))
+        });
+        out.into()
+    }
+}
+
+impl Encoding for Dialect {
+    fn encode(&self, event: &Event, out: &mut Vec<u8>) {
+        write_id(out, Some(event.id()));
+        if let Shape::Relay { named: true, .. } = self.shape {
+            write_name(out, event.event_type());
+        }
+        write_data(out, |object| match self.shape {
+            Shape::Relay { format, .. } => format.write(object, event, self.anonymous),
+            Shape::Log => log::write(object, event, self.anonymous, None),
+            Shape::Smee => smee::write(object, event, self.anonymous),
+        });
+    }
+}
+
+fn write_id(out: &mut Vec<u8>, id: Option<EventId>) {
+    if let Some(id) = id {
+        out.extend_from_slice(b"id: ");
+        out.extend_from_slice(&id.to_ascii());
+        out.push(b'\n');
+    }
+}
+
+/// The sender chose `name`: it must neither end its line nor pass for an event of the stream's own.
+fn write_name(out: &mut Vec<u8>, name: &str) {
+    let bare = name.trim();
+    let impersonates = bare == "open" || bare == "error" || bare.starts_with("relay.");
+    out.extend_from_slice(if impersonates { b"event: webhook." } else { b"event: " });
+    // Some clients also split lines at the Unicode separators.
+    let breaks = |c: char| c.is_control() || matches!(c, '\u{2028}' | '\u{2029}');
+    if name.contains(breaks) {
+        out.extend_from_slice(name.replace(breaks, "\u{fffd}").as_bytes());
+    } else {
+        out.extend_from_slice(name.as_bytes());
+    }
+    out.push(b'\n');
+}
+
+fn write_data(out: &mut Vec<u8>, fill: impl FnOnce(&mut Object<'_>)) {
+    out.extend_from_slice(b"data: ");
+    Object::write(out, fill);
+    out.extend_from_slice(b"\n\n");
+}
