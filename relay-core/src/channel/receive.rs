@@ -126,6 +126,7 @@ impl Channel {
         let scrubber = Scrubber {
             secrets: config.signature.as_ref().map_or(&[][..], |signature| &signature.secrets),
             secret_header: checker.and_then(Checker::secret_header),
+            has_verify_token: config.signature.as_ref().is_some_and(|signature| signature.name() == "meta"),
             is_credential: |text: &[u8]| self.relay.is_credential(text),
         };
         let masked = scrubber.scrub(&mut message);
@@ -135,7 +136,9 @@ impl Channel {
                 let pointer = config.event_path.as_ref()?;
                 Some(pointer::scalar_at(&message.text()?, pointer)?.into_owned())
             };
-            if let Some(event_type) = by_header().or_else(by_path).or_else(|| checker?.event_type(&message)) {
+            let is_named = |found: &String| !found.is_empty();
+            let own = by_header().filter(is_named).or_else(by_path).filter(is_named);
+            if let Some(event_type) = own.or_else(|| checker?.event_type(&message)) {
                 message.set_event_type(&event_type);
             }
         }

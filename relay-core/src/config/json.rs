@@ -5,6 +5,7 @@ use serde_json::{Map, Value, json};
 use super::fields::{Fields, into_string};
 use super::{ChannelConfig, ConfigError, Respond};
 use crate::secret::REDACTED;
+use crate::signature::whole_seconds;
 use crate::{Answer, ChannelId, Headers, Secret, Signature};
 
 const CHANNEL: &[&str] = &[
@@ -73,7 +74,9 @@ impl ChannelConfig {
         if let (Some(Value::Object(old)), Some(Value::Object(new))) =
             (object.get_mut("signature"), patch.get_mut("signature"))
         {
-            let differs = |key: &&str| new.get(*key).is_some_and(|kind| old.get(*key) != Some(kind));
+            let name = |kind: &Value| kind.as_str().map(|name| name.trim().to_ascii_lowercase());
+            let differs =
+                |key: &&str| new.get(*key).is_some_and(|kind| old.get(*key).and_then(name) != name(kind));
             if !["provider", "algorithm", "verifier"].iter().any(differs) {
                 merge(old, std::mem::take(new));
                 patch.remove("signature");
@@ -119,7 +122,7 @@ impl Signature {
             secrets: secrets.into_iter().flatten().map(Secret::from).collect(),
             header: fields.text("header")?,
             prefix: fields.text("prefix")?,
-            tolerance: fields.duration("tolerance")?,
+            tolerance: fields.duration("tolerance")?.map(whole_seconds),
             url: fields.text("url")?,
             verify_token: fields.text("verifyToken")?.map(Secret::from),
         })

@@ -122,6 +122,11 @@ impl Unit {
     }
 }
 
+/// Rounds up, since a tolerance that became zero would accept any age.
+pub(crate) fn whole_seconds(duration: Duration) -> Duration {
+    Duration::from_secs(duration.as_secs().saturating_add((duration.subsec_nanos() > 0).into()))
+}
+
 fn since_epoch(time: SystemTime) -> Duration {
     time.duration_since(UNIX_EPOCH).unwrap_or_default()
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use humantime::{FormattedDuration, format_duration};
 
+use super::whole_seconds;
 use crate::ConfigError;
 
 /// Why a webhook was refused. Its sender reads this, so it never holds the expected signature,
@@ -83,8 +84,7 @@ impl VerifyError {
 
 /// Rounds up, so that an age just past the tolerance never reads as equal to it.
 fn in_seconds(duration: &Duration) -> FormattedDuration {
-    let seconds = duration.as_secs().saturating_add((duration.subsec_nanos() > 0).into());
-    format_duration(Duration::from_secs(seconds))
+    format_duration(whole_seconds(*duration))
 }
 
 /// Why a message could not be signed.

@@ -21,6 +21,7 @@ use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
 
 pub(crate) use self::checker::Checker;
+pub(crate) use self::clock::whole_seconds;
 pub use self::error::{SignError, VerifyError};
 use crate::{ConfigError, Message, Secret};
 
@@ -125,8 +126,7 @@ impl Signature {
     /// Sets how old a signed timestamp may be, rounded up to whole seconds. Zero accepts any age.
     #[must_use]
     pub fn with_tolerance(mut self, tolerance: Duration) -> Self {
-        let seconds = tolerance.as_secs().saturating_add((tolerance.subsec_nanos() > 0).into());
-        self.tolerance = Some(Duration::from_secs(seconds));
+        self.tolerance = Some(whole_seconds(tolerance));
         self
     }
 

@@ -68,7 +68,7 @@ impl BuiltIn {
         match scheme.clock.map(|clock| clock.place) {
             Some(Place::Header(names)) => set_header(message, names, timestamp.as_bytes()),
             Some(Place::Entry(prefix)) => {
-                value = format!("{prefix}{timestamp}{}", scheme.separator.unwrap_or(',')).into()
+                value = format!("{prefix}{timestamp}{}", scheme.separator.unwrap_or(',')).into();
             }
             Some(Place::Field(path)) => set_field(message, path, &timestamp)?,
             None => {}

@@ -3,7 +3,9 @@
 use std::time::{Duration, SystemTime};
 
 use relay_core::Permission::{Forward, Read};
-use relay_core::{AccessError, Authenticator, Channel, ChannelKind, End, Relay, SubscribeOptions, Subscription};
+use relay_core::{
+    AccessError, Authenticator, Channel, ChannelKind, End, Relay, SubscribeOptions, Subscription,
+};
 use serde_json::json;
 
 use crate::support::{config, create, drain, patch, publish, relay};
@@ -23,21 +25,42 @@ async fn each_credential_opens_what_it_should() {
     let everyone = ["", "wrong", "token", "forward", "read", "admin"];
     let signature = json!({ "provider": "github", "secret": "wrong" });
     for (settings, readers, forwarders) in [
-        (json!({ "id": "closed", "token": "token", "forwardToken": "forward" }), &everyone[2..], &["forward", "admin"][..]),
+        (
+            json!({ "id": "closed", "token": "token", "forwardToken": "forward" }),
+            &everyone[2..],
+            &["forward", "admin"][..],
+        ),
         (json!({ "id": "other", "token": "another" }), &["read", "admin"], &["admin"]),
         (json!({ "id": "signed", "signature": signature }), &everyone, &["admin"]),
         (json!({ "id": "open" }), &everyone, &everyone),
     ] {
         let channel = create(&relay, settings).await.unwrap();
         for (permission, expected) in [(Read, readers), (Forward, forwarders)] {
-            let is_let_in = |who: &&str| channel.authorize(Some(who.as_bytes()).filter(|who| !who.is_empty()), permission).is_ok();
-            assert_eq!(everyone.into_iter().filter(is_let_in).collect::<Vec<_>>(), expected, "{channel:?} {permission:?}");
+            let is_let_in = |who: &&str| {
+                channel
+                    .authorize(Some(who.as_bytes()).filter(|who| !who.is_empty()), permission)
+                    .is_ok()
+            };
+            assert_eq!(
+                everyone.into_iter().filter(is_let_in).collect::<Vec<_>>(),
+                expected,
+                "{channel:?} {permission:?}"
+            );
         }
     }
     assert!(relay.channel("open").unwrap().authorize(Some(b"token"), Read).unwrap().is_anonymous());
-    assert!(matches!(relay.channel("closed").unwrap().authorize(Some(b"token"), Forward), Err(AccessError::ReadOnly(_))));
-    assert_eq!(everyone.map(|who| relay.authorize_admin(Some(who.as_bytes())).is_ok()), [false, false, false, false, false, true]);
-    assert_eq!(everyone.map(|who| relay.authorize_all(Some(who.as_bytes())).is_ok()), [false, false, false, false, true, true]);
+    assert!(matches!(
+        relay.channel("closed").unwrap().authorize(Some(b"token"), Forward),
+        Err(AccessError::ReadOnly(_))
+    ));
+    assert_eq!(
+        everyone.map(|who| relay.authorize_admin(Some(who.as_bytes())).is_ok()),
+        [false, false, false, false, false, true]
+    );
+    assert_eq!(
+        everyone.map(|who| relay.authorize_all(Some(who.as_bytes())).is_ok()),
+        [false, false, false, false, true, true]
+    );
 }
 
 #[tokio::test]
@@ -76,7 +99,10 @@ async fn a_changed_token_ends_only_the_streams_that_relied_on_it() {
 #[tokio::test]
 async fn the_public_log_has_only_declared_channels_without_a_token() {
     let relay = keyed_relay().await;
-    let mut public = relay.subscribe_all(SubscribeOptions::new().grant(relay.authorize_all(None).unwrap())).await.unwrap();
+    let mut public = relay
+        .subscribe_all(SubscribeOptions::new().grant(relay.authorize_all(None).unwrap()))
+        .await
+        .unwrap();
     for (config, kind) in [
         (config("closed").with_token("token"), ChannelKind::Declared),
         (config("automatic"), ChannelKind::Automatic),

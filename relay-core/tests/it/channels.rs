@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use relay_core::{
-    Answer, ChannelError, ChannelId, ChannelKind, Delivery, DeliveryResult, Message, PublishError, Received, Relay, SubscribeOptions,
+    Answer, ChannelError, ChannelId, ChannelKind, Delivery, DeliveryResult, Message, PublishError,
+    Received, Relay, SubscribeOptions,
 };
 use serde_json::json;
 
@@ -32,7 +33,10 @@ async fn automatic_channels_are_capped_and_never_take_a_protected_name() {
     patch(&relay, "closed", json!({ "token": null })).await;
     once_closed.delete().await.unwrap();
     for sealed in ["closed", ChannelId::mint().unwrap().as_str()] {
-        assert!(matches!(relay.find_channel(sealed).await, Err(ChannelError::Sealed(_))), "{sealed}");
+        assert!(
+            matches!(relay.find_channel(sealed).await, Err(ChannelError::Sealed(_))),
+            "{sealed}"
+        );
     }
     assert!(matches!(relay.find_channel("admin").await, Err(ChannelError::InvalidId(_))));
 
@@ -50,7 +54,8 @@ async fn automatic_channels_are_capped_and_never_take_a_protected_name() {
 async fn an_idle_automatic_channel_expires_unless_it_is_read() {
     let builder = Relay::builder().auto_channels(true).auto_channel_idle(Duration::ZERO);
     let relay = builder.channel(config("declared")).build().await.unwrap();
-    let _reader = relay.find_channel("read").await.unwrap().subscribe(SubscribeOptions::new()).await.unwrap();
+    let _reader =
+        relay.find_channel("read").await.unwrap().subscribe(SubscribeOptions::new()).await.unwrap();
     relay.find_channel("idle").await.unwrap();
     let expiry = async {
         while relay.channel("idle").is_some() {
@@ -58,13 +63,19 @@ async fn an_idle_automatic_channel_expires_unless_it_is_read() {
         }
     };
     tokio::time::timeout(Duration::from_secs(100_000), expiry).await.unwrap();
-    assert_eq!(relay.channels().iter().map(|channel| channel.id().to_string()).collect::<Vec<_>>(), ["declared", "read"]);
+    assert_eq!(
+        relay.channels().iter().map(|channel| channel.id().to_string()).collect::<Vec<_>>(),
+        ["declared", "read"]
+    );
 }
 
 #[tokio::test]
 async fn the_type_comes_from_the_header_then_the_path_then_the_provider() {
     let signature = json!({ "provider": "stripe", "secret": "whsec_x" });
-    let orders = channel(json!({ "id": "in", "eventHeader": "X-Type", "eventPath": "/a/0", "signature": signature })).await;
+    let orders = channel(
+        json!({ "id": "in", "eventHeader": "X-Type", "eventPath": "/a/0", "signature": signature }),
+    )
+    .await;
     let both = r#"{"a":["by path"],"type":"by provider"}"#;
     for (message, expected) in [
         (Message::new(both).with_header("x-type", "by header"), "by header"),
@@ -73,14 +84,17 @@ async fn the_type_comes_from_the_header_then_the_path_then_the_provider() {
         (Message::new(r#"{"a":[""],"type":"by provider"}"#), "by provider"),
         (Message::new("not JSON"), "message"),
     ] {
-        let Ok(Received::Stored(id)) = orders.receive(orders.sign(message).unwrap()).await else { panic!("{expected}") };
+        let Ok(Received::Stored(id)) = orders.receive(orders.sign(message).unwrap()).await else {
+            panic!("{expected}")
+        };
         assert_eq!(orders.event(id).await.unwrap().event_type(), expected);
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_sender_waits_for_a_forwarder_only_if_there_is_one_and_not_for_ever() {
-    let orders = channel(json!({ "id": "in", "forwardToken": "forward", "respond": "forwarder" })).await;
+    let orders =
+        channel(json!({ "id": "in", "forwardToken": "forward", "respond": "forwarder" })).await;
     let _reader = orders.subscribe(SubscribeOptions::new()).await.unwrap();
     assert!(matches!(orders.receive(Message::new("")).await, Ok(Received::Unattended(_))));
 

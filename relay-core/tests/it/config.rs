@@ -29,11 +29,16 @@ fn what_is_shown_has_no_secret_and_can_be_sent_back() {
 
 #[test]
 fn a_patch_merges_removes_and_replaces() {
-    let signature_after = |patch: Value| full().patched(json!({ "signature": patch })).unwrap().signature().cloned();
-    let meta = |secret| relay_core::Signature::provider("meta", secret).with_verify_token("s3cret-3");
+    let signature_after =
+        |patch: Value| full().patched(json!({ "signature": patch })).unwrap().signature().cloned();
+    let meta =
+        |secret| relay_core::Signature::provider("meta", secret).with_verify_token("s3cret-3");
     assert_eq!(signature_after(json!({ "secret": "new" })), Some(meta("new")));
     assert_eq!(signature_after(json!({ "provider": "Meta", "secret": "new" })), Some(meta("new")));
-    assert_eq!(signature_after(json!({ "provider": "github", "secret": "new" })), Some(relay_core::Signature::provider("github", "new")));
+    assert_eq!(
+        signature_after(json!({ "provider": "github", "secret": "new" })),
+        Some(relay_core::Signature::provider("github", "new"))
+    );
     assert_eq!(signature_after(Value::Null), None);
     assert_eq!(full().patched(json!({ "token": null })).unwrap().token(), None);
     assert_eq!(full().patched(json!({ "id": "other" })).unwrap_err().field(), "id");
@@ -42,7 +47,10 @@ fn a_patch_merges_removes_and_replaces() {
 #[test]
 fn a_tolerance_below_a_second_does_not_turn_the_window_off() {
     let json = json!({ "id": "in", "signature": { "provider": "stripe", "secret": "whsec_x", "tolerance": "500ms" } });
-    assert_eq!(ChannelConfig::from_json(json).unwrap().to_redacted_json()["signature"]["tolerance"], 1);
+    assert_eq!(
+        ChannelConfig::from_json(json).unwrap().to_redacted_json()["signature"]["tolerance"],
+        1
+    );
 }
 
 #[tokio::test]
@@ -74,7 +82,9 @@ async fn a_wrong_field_is_named_and_its_value_is_not_repeated() {
     ] {
         let mut json = json!({ "id": "orders" });
         json[field] = value;
-        let Err(ChannelError::Config(error)) = create(&relay, json.clone()).await else { panic!("accepted: {json}") };
+        let Err(ChannelError::Config(error)) = create(&relay, json.clone()).await else {
+            panic!("accepted: {json}")
+        };
         assert_eq!(error.field(), at_fault, "{error}");
         assert!(!error.to_string().contains("s3cret"), "{error}");
     }

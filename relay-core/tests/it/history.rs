@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use relay_core::{Answer, DeliveryResult, HistoryError, HistoryQuery, MASKED, Message, Relay, TypeFilter};
+use relay_core::{
+    Answer, DeliveryResult, HistoryError, HistoryQuery, MASKED, Message, Relay, TypeFilter,
+};
 use serde_json::json;
 
 use crate::support::{TestStore, channel, config, publish};
@@ -10,10 +12,14 @@ use crate::support::{TestStore, channel, config, publish};
 #[tokio::test]
 async fn pages_hold_each_match_once_newest_first() {
     let relay = Relay::builder().store(TestStore::new(false, 4)).build().await.unwrap();
-    let (orders, other) = (relay.create_channel(config("a")).await.unwrap(), relay.create_channel(config("b")).await.unwrap());
+    let (orders, other) = (
+        relay.create_channel(config("a")).await.unwrap(),
+        relay.create_channel(config("b")).await.unwrap(),
+    );
     let mut expected = Vec::new();
     for _ in 0..9 {
-        expected.insert(0, orders.publish(Message::new("Ärger").with_event_type("a.b")).await.unwrap());
+        expected
+            .insert(0, orders.publish(Message::new("Ärger").with_event_type("a.b")).await.unwrap());
         orders.publish(Message::new("Ärger").with_event_type("c")).await.unwrap();
         orders.publish(Message::new("Freude").with_event_type("a.b")).await.unwrap();
         other.publish(Message::new("Ärger").with_event_type("a.b")).await.unwrap();
@@ -34,11 +40,17 @@ async fn pages_hold_each_match_once_newest_first() {
 #[tokio::test]
 async fn a_replay_is_a_new_event_and_no_duplicate() {
     let orders = channel(json!({ "id": "in", "dedupeHeader": "X-Id" })).await;
-    orders.receive(Message::new(&b"\xff\0"[..]).with_method("PUT").with_header("x-id", "1")).await.unwrap();
+    orders
+        .receive(Message::new(&b"\xff\0"[..]).with_method("PUT").with_header("x-id", "1"))
+        .await
+        .unwrap();
     let original = orders.history(HistoryQuery::new()).await.unwrap().events.remove(0);
     let replay = orders.event(orders.replay(original.id()).await.unwrap()).await.unwrap();
     assert_eq!((replay.replay_of(), replay.message().method()), (Some(original.id()), "PUT"));
-    assert_eq!((replay.message().headers(), replay.message().body()), (original.message().headers(), original.message().body()));
+    assert_eq!(
+        (replay.message().headers(), replay.message().body()),
+        (original.message().headers(), original.message().body())
+    );
 }
 
 #[tokio::test]

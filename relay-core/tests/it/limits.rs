@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use relay_core::store::MemoryStore;
-use relay_core::{Channel, Delivery, End, HistoryQuery, Message, Relay, Start, SubscribeError, SubscribeOptions};
+use relay_core::{
+    Channel, Delivery, End, HistoryQuery, Message, Relay, Start, SubscribeError, SubscribeOptions,
+};
 use serde_json::json;
 use tokio::time::sleep;
 
@@ -24,7 +26,10 @@ async fn the_cap_counts_all_subscribers_and_a_drop_frees_a_place() {
         held.push(subscription);
     }
     assert_eq!((held.len(), relay.stats().subscribers), (100, 100));
-    assert!(matches!(relay.subscribe_all(SubscribeOptions::new()).await, Err(SubscribeError::Full)));
+    assert!(matches!(
+        relay.subscribe_all(SubscribeOptions::new()).await,
+        Err(SubscribeError::Full)
+    ));
     held.pop();
     assert!(a.subscribe(SubscribeOptions::new()).await.is_ok());
 }
@@ -59,7 +64,10 @@ async fn a_reader_past_its_budget_gets_a_gap_and_holds_up_nobody() {
 async fn a_stalled_reader_loses_its_place_and_what_it_pinned_without_being_polled() {
     let relay = Relay::builder().max_subscribers(1).default_history(0).build().await.unwrap();
     let orders = relay.create_channel(config("orders")).await.unwrap();
-    let mut stalled = orders.subscribe(SubscribeOptions::new().stall_timeout(MINUTE).forwarder(true)).await.unwrap();
+    let mut stalled = orders
+        .subscribe(SubscribeOptions::new().stall_timeout(MINUTE).forwarder(true))
+        .await
+        .unwrap();
     assert!(poll(&mut stalled).is_none());
     let body = bytes::Bytes::from(vec![0; 100]);
     orders.publish(Message::new(body.clone())).await.unwrap();
@@ -79,18 +87,26 @@ async fn a_stalled_reader_loses_its_place_and_what_it_pinned_without_being_polle
 #[tokio::test(start_paused = true)]
 async fn idle_and_slow_readers_are_not_stalled() {
     let orders = channel(json!({ "id": "orders" })).await;
-    let mut subscription = orders.subscribe(SubscribeOptions::new().stall_timeout(MINUTE)).await.unwrap();
+    let mut subscription =
+        orders.subscribe(SubscribeOptions::new().stall_timeout(MINUTE)).await.unwrap();
     assert!(tokio::time::timeout(10 * MINUTE, subscription.recv()).await.is_err());
     for id in publish(&orders, 5).await {
         sleep(MINUTE / 2).await;
-        assert!(matches!(subscription.recv().await, Some(Delivery::Event(event)) if event.id() == id));
+        assert!(
+            matches!(subscription.recv().await, Some(Delivery::Event(event)) if event.id() == id)
+        );
     }
     assert!(poll(&mut subscription).is_none() && subscription.end().is_none());
 }
 
 #[tokio::test(start_paused = true)]
 async fn events_expire_by_their_channels_age_or_the_relays() {
-    let relay = Relay::builder().store(TestStore::new(false, 256)).retention(10 * MINUTE).build().await.unwrap();
+    let relay = Relay::builder()
+        .store(TestStore::new(false, 256))
+        .retention(10 * MINUTE)
+        .build()
+        .await
+        .unwrap();
     let brief = create(&relay, json!({ "id": "brief", "maxAge": "2m" })).await.unwrap();
     let usual = create(&relay, json!({ "id": "usual" })).await.unwrap();
     let ids = publish(&brief, 2).await;
@@ -101,7 +117,8 @@ async fn events_expire_by_their_channels_age_or_the_relays() {
     }
     assert_eq!(relay.stats().store.bytes, 0);
     for (cursor, is_gap) in [(ids[0], true), (ids[1], false)] {
-        let mut resumed = brief.subscribe(SubscribeOptions::new().start(Start::After(cursor))).await.unwrap();
+        let mut resumed =
+            brief.subscribe(SubscribeOptions::new().start(Start::After(cursor))).await.unwrap();
         assert_eq!(matches!(poll(&mut resumed), Some(Delivery::Gap(_))), is_gap);
     }
 }

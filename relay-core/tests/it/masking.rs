@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use relay_core::{Channel, Delivery, Event, HistoryQuery, MASKED, Message, Relay, SubscribeOptions};
+use relay_core::{
+    Channel, Delivery, Event, HistoryQuery, MASKED, Message, Relay, SubscribeOptions,
+};
 use serde_json::json;
 
 use crate::support::{channel, create, poll, relay};
@@ -31,19 +33,40 @@ async fn the_relays_own_credentials_are_never_stored() {
         let event = stored(&orders, message).await;
         assert_eq!(event.message().query(), "a=%20+&key=[MASKED]&token=senders");
         assert!(event.message().headers().iter().all(|(_, value)| value == MASKED.as_bytes()));
-        assert_eq!(event.view(true).masked().collect::<Vec<_>>(), ["?key", "authorization", "x-original-uri"]);
+        assert_eq!(
+            event.view(true).masked().collect::<Vec<_>>(),
+            ["?key", "authorization", "x-original-uri"]
+        );
     }
 }
 
 #[tokio::test]
 async fn a_senders_credentials_are_hidden_only_from_anonymous_readers() {
     let orders = channel(json!({ "id": "orders" })).await;
-    let event = stored(&orders, Message::new("").with_header("Authorization", "Basic abc").with_header("Cookie", "s=1")).await;
-    assert_eq!([header(&event, false, "authorization"), header(&event, false, "cookie")], ["Basic abc", "s=1"]);
-    assert_eq!([header(&event, true, "authorization"), header(&event, true, "cookie")], [MASKED, MASKED]);
+    let event = stored(
+        &orders,
+        Message::new("").with_header("Authorization", "Basic abc").with_header("Cookie", "s=1"),
+    )
+    .await;
+    assert_eq!(
+        [header(&event, false, "authorization"), header(&event, false, "cookie")],
+        ["Basic abc", "s=1"]
+    );
+    assert_eq!(
+        [header(&event, true, "authorization"), header(&event, true, "cookie")],
+        [MASKED, MASKED]
+    );
     assert_eq!((event.view(false).masked().count(), event.view(true).masked().count()), (0, 2));
     for (anonymous, found) in [(false, 1), (true, 0)] {
-        assert_eq!(orders.history(HistoryQuery::new().text("basic ABC", anonymous)).await.unwrap().events.len(), found);
+        assert_eq!(
+            orders
+                .history(HistoryQuery::new().text("basic ABC", anonymous))
+                .await
+                .unwrap()
+                .events
+                .len(),
+            found
+        );
     }
     assert!(!format!("{event:?}").contains("Basic abc"));
 }
@@ -52,12 +75,22 @@ async fn a_senders_credentials_are_hidden_only_from_anonymous_readers() {
 async fn the_channels_secret_is_masked_in_events_types_replays_and_refusals() {
     let relay = relay().await;
     let signature = json!({ "provider": "gitlab", "secret": "s3cret" });
-    let gitlab = create(&relay, json!({ "id": "in", "signature": signature, "eventHeader": "X-Copy" })).await.unwrap();
-    let event = stored(&gitlab, Message::new("").with_header("X-Gitlab-Token", "s3cret").with_header("X-Copy", "s3cret")).await;
+    let gitlab =
+        create(&relay, json!({ "id": "in", "signature": signature, "eventHeader": "X-Copy" }))
+            .await
+            .unwrap();
+    let event = stored(
+        &gitlab,
+        Message::new("").with_header("X-Gitlab-Token", "s3cret").with_header("X-Copy", "s3cret"),
+    )
+    .await;
     let replay = gitlab.event(gitlab.replay(event.id()).await.unwrap()).await.unwrap();
     for event in [event, replay] {
         assert_eq!(event.view(false).masked().collect::<Vec<_>>(), ["x-gitlab-token", "x-copy"]);
-        assert_eq!([header(&event, false, "x-gitlab-token").as_str(), event.event_type()], [MASKED, MASKED]);
+        assert_eq!(
+            [header(&event, false, "x-gitlab-token").as_str(), event.event_type()],
+            [MASKED, MASKED]
+        );
     }
 
     let mut all = relay.subscribe_all(SubscribeOptions::new()).await.unwrap();
@@ -68,7 +101,11 @@ async fn the_channels_secret_is_masked_in_events_types_replays_and_refusals() {
 
 #[tokio::test]
 async fn metas_verify_token_is_masked_only_where_it_is_the_channels() {
-    let handshake = Message::new("").with_method("GET").with_target("/h/in", "", "hub.mode=subscribe&hub.verify_token=nearly");
+    let handshake = Message::new("").with_method("GET").with_target(
+        "/h/in",
+        "",
+        "hub.mode=subscribe&hub.verify_token=nearly",
+    );
     // The app behind a forwarder needs it to answer the handshake itself.
     let plain = channel(json!({ "id": "in" })).await;
     assert_eq!(stored(&plain, handshake.clone()).await.message().query(), handshake.query());

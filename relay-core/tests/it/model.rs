@@ -4,7 +4,10 @@ use std::collections::BTreeSet;
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use relay_core::{Channel, Delivery, End, EventId, Message, Relay, Start, SubscribeOptions, Subscription, TypeFilter};
+use relay_core::{
+    Channel, Delivery, End, EventId, Message, Relay, Start, SubscribeOptions, Subscription,
+    TypeFilter,
+};
 use serde_json::json;
 
 use crate::support::{TestStore, config, patch, poll};
@@ -41,7 +44,8 @@ enum From {
 fn step() -> impl Strategy<Value = Step> {
     let channel = || 0..NAMES.len();
     let scope = prop_oneof![2 => channel().prop_map(Scope::Channel), 2 => Just(Scope::All), 1 => channel().prop_map(Scope::AllNamed)];
-    let from = prop_oneof![Just(From::Now), Just(From::Oldest), (0..100usize).prop_map(From::Event)];
+    let from =
+        prop_oneof![Just(From::Now), Just(From::Oldest), (0..100usize).prop_map(From::Event)];
     let size = prop_oneof![Just(0), Just(100 << 10), Just(LARGE.len())];
     prop_oneof![
         20 => (channel(), 0..TYPES.len(), size).prop_map(|(channel, kind, size)| Step::Publish { channel, kind, size }),
@@ -78,7 +82,8 @@ struct Reader {
 
 impl Reader {
     fn covers(&self, entry: &Entry) -> bool {
-        matches!(self.scope, Scope::All) || [Scope::Channel(entry.channel), Scope::AllNamed(entry.channel)].contains(&self.scope)
+        matches!(self.scope, Scope::All)
+            || [Scope::Channel(entry.channel), Scope::AllNamed(entry.channel)].contains(&self.scope)
     }
 
     fn wants(&self, entry: &Entry) -> bool {
@@ -87,7 +92,9 @@ impl Reader {
 
     /// Returns whether there was anything to read.
     fn read(&mut self, log: &[Entry]) -> bool {
-        let lost = |reader: &Self| (reader.next..log.len()).filter(|index| !log[*index].kept).collect::<BTreeSet<_>>();
+        let lost = |reader: &Self| {
+            (reader.next..log.len()).filter(|index| !log[*index].kept).collect::<BTreeSet<_>>()
+        };
         if let Some(known) = self.oldest_of.take() {
             self.excused.extend(lost(self).range(..known));
         }
@@ -103,13 +110,17 @@ impl Reader {
             }
             Some(Delivery::Gap(gap)) => {
                 // What was deleted has left no record of its channel.
-                let causes = lost(self).into_iter().filter(|index| self.covers(&log[*index]) || log[*index].deleted);
+                let causes = lost(self)
+                    .into_iter()
+                    .filter(|index| self.covers(&log[*index]) || log[*index].deleted);
                 self.gaps.push(causes.collect());
                 self.excused.extend(lost(self));
                 assert_eq!(gap.id(), self.subscription.cursor());
             }
             Some(other) => panic!("unexpected {other:?}"),
-            None if self.subscription.end().is_some() => assert_eq!(self.subscription.end(), Some(End::Deleted)),
+            None if self.subscription.end().is_some() => {
+                assert_eq!(self.subscription.end(), Some(End::Deleted));
+            }
             None => self.pass(log, log.len()),
         }
         // Whatever the cursor has passed is lost to a client that resumes from it.
@@ -120,7 +131,10 @@ impl Reader {
 
     fn pass(&mut self, log: &[Entry], end: usize) {
         for (index, entry) in log.iter().enumerate().take(end).skip(self.next) {
-            assert!(!self.wants(entry) || self.excused.contains(&index), "{index} was lost in silence");
+            assert!(
+                !self.wants(entry) || self.excused.contains(&index),
+                "{index} was lost in silence"
+            );
         }
         self.next = self.next.max(end);
     }
@@ -139,7 +153,10 @@ impl World {
     }
 
     async fn create(&self, index: usize) {
-        self.relay.create_channel(config(NAMES[index]).with_max_history(self.history[index] as u64)).await.unwrap();
+        self.relay
+            .create_channel(config(NAMES[index]).with_max_history(self.history[index] as u64))
+            .await
+            .unwrap();
     }
 
     fn trim(&mut self, channel: usize) {
@@ -148,11 +165,15 @@ impl World {
     }
 
     async fn subscribe(&self, scope: Scope, kind: Option<usize>, start: Start) -> Subscription {
-        let options = SubscribeOptions::new().start(start).types(TypeFilter::parse(kind.map_or("", |kind| TYPES[kind])));
+        let options = SubscribeOptions::new()
+            .start(start)
+            .types(TypeFilter::parse(kind.map_or("", |kind| TYPES[kind])));
         let subscription = match scope {
             Scope::Channel(index) => self.channel(index).subscribe(options).await,
             Scope::All => self.relay.subscribe_all(options).await,
-            Scope::AllNamed(index) => self.relay.subscribe_all(options.channels([NAMES[index]])).await,
+            Scope::AllNamed(index) => {
+                self.relay.subscribe_all(options.channels([NAMES[index]])).await
+            }
         };
         subscription.unwrap()
     }
@@ -179,14 +200,25 @@ impl World {
             Step::Subscribe { scope, kind, from } => {
                 let count = self.log.len();
                 let (start, next) = match from {
-                    From::Event(index) if count > 0 => (Start::After(self.log[index % count].id), index % count + 1),
+                    From::Event(index) if count > 0 => {
+                        (Start::After(self.log[index % count].id), index % count + 1)
+                    }
                     From::Oldest => (Start::Oldest, 0),
                     From::Now | From::Event(_) => (Start::Now, count),
                 };
                 let subscription = self.subscribe(scope, kind, start).await;
                 let (excused, gaps, received) = Default::default();
                 let oldest_of = (start == Start::Oldest).then_some(count);
-                self.readers.push(Reader { subscription, scope, kind, next, excused, gaps, received, oldest_of });
+                self.readers.push(Reader {
+                    subscription,
+                    scope,
+                    kind,
+                    next,
+                    excused,
+                    gaps,
+                    received,
+                    oldest_of,
+                });
             }
             Step::Read { .. } | Step::Reconnect { .. } if self.readers.is_empty() => {}
             Step::Read { reader, count } => {
@@ -196,15 +228,22 @@ impl World {
             Step::Reconnect { reader } => {
                 let index = reader % self.readers.len();
                 let Reader { subscription, scope, kind, .. } = &self.readers[index];
-                let subscription = self.subscribe(*scope, *kind, Start::After(subscription.cursor())).await;
-                (self.readers[index].subscription, self.readers[index].oldest_of) = (subscription, None);
+                let subscription =
+                    self.subscribe(*scope, *kind, Start::After(subscription.cursor())).await;
+                (self.readers[index].subscription, self.readers[index].oldest_of) =
+                    (subscription, None);
             }
         }
     }
 }
 
 async fn run(durable: bool, page_events: usize, lag_budget: usize, steps: Vec<Step>) {
-    let relay = Relay::builder().store(TestStore::new(durable, page_events)).lag_budget(lag_budget).build().await.unwrap();
+    let relay = Relay::builder()
+        .store(TestStore::new(durable, page_events))
+        .lag_budget(lag_budget)
+        .build()
+        .await
+        .unwrap();
     let mut world = World { relay, history: [1, 4, 100], log: Vec::new(), readers: Vec::new() };
     for index in 0..NAMES.len() {
         world.create(index).await;
@@ -215,7 +254,8 @@ async fn run(durable: bool, page_events: usize, lag_budget: usize, steps: Vec<St
     for reader in &mut world.readers {
         while reader.read(&world.log) {}
         for causes in &reader.gaps {
-            let is_missed = |index: &usize| !reader.received.contains(index) || world.log[*index].deleted;
+            let is_missed =
+                |index: &usize| !reader.received.contains(index) || world.log[*index].deleted;
             assert!(causes.iter().any(is_missed), "a false gap for {:?}", reader.scope);
         }
     }

@@ -5,9 +5,13 @@ use std::time::SystemTime;
 
 use futures_util::FutureExt;
 use relay_core::store::{
-    Appended, ChannelKey, Creation, Definition, Draft, Feed, MemoryStore, Page, Span, Store, StoreError, StoreStatus, async_trait,
+    Appended, ChannelKey, Creation, Definition, Draft, Feed, MemoryStore, Page, Span, Store,
+    StoreError, StoreStatus, async_trait,
 };
-use relay_core::{Channel, ChannelConfig, ChannelError, Delivery, DeliveryResult, Event, EventId, Message, Relay, Subscription};
+use relay_core::{
+    Channel, ChannelConfig, ChannelError, Delivery, DeliveryResult, Event, EventId, Message, Relay,
+    Subscription,
+};
 use serde_json::Value;
 use tokio::time::Instant;
 
@@ -83,7 +87,12 @@ impl Store for TestStore {
         self.inner.create(definition).await
     }
 
-    async fn update(&self, key: ChannelKey, revision: u64, definition: Definition) -> Result<bool, StoreError> {
+    async fn update(
+        &self,
+        key: ChannelKey,
+        revision: u64,
+        definition: Definition,
+    ) -> Result<bool, StoreError> {
         self.inner.update(key, revision, definition).await
     }
 
@@ -105,11 +114,20 @@ impl Store for TestStore {
         self.inner.read_back(span).await
     }
 
-    async fn add_result(&self, key: ChannelKey, position: u64, result: DeliveryResult) -> Result<(), StoreError> {
+    async fn add_result(
+        &self,
+        key: ChannelKey,
+        position: u64,
+        result: DeliveryResult,
+    ) -> Result<(), StoreError> {
         self.inner.add_result(key, position, result).await
     }
 
-    async fn results(&self, key: ChannelKey, position: u64) -> Result<Vec<DeliveryResult>, StoreError> {
+    async fn results(
+        &self,
+        key: ChannelKey,
+        position: u64,
+    ) -> Result<Vec<DeliveryResult>, StoreError> {
         self.inner.results(key, position).await
     }
 

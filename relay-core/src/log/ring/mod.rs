@@ -33,6 +33,8 @@ struct State {
     readers: Slab<Reader>,
     /// How many readers have left a waker.
     parked: usize,
+    /// How many readers have not been evicted.
+    active: usize,
     forwarders: usize,
     refusals: VecDeque<Arc<Refusal>>,
     refusals_ever: u64,
@@ -79,6 +81,7 @@ impl Ring {
             buffer: Buffer::new(Arc::clone(budget), keeps_recent, head),
             readers: Slab::new(),
             parked: 0,
+            active: 0,
             forwarders: 0,
             refusals: VecDeque::new(),
             refusals_ever: 0,
@@ -133,7 +136,7 @@ impl Ring {
     }
 
     pub(crate) fn readers(&self) -> usize {
-        self.0.lock().readers.len()
+        self.0.lock().active
     }
 
     pub(crate) fn forwarders(&self) -> usize {
@@ -148,6 +151,7 @@ impl Ring {
         let from = recent.map_or(buffer.head, |(cursor, _)| cursor);
         let next = buffer.seek(from);
         buffer.pin(next);
+        state.active += 1;
         state.forwarders += usize::from(joiner.forwarder);
         let reader = Reader {
             next,
@@ -261,7 +265,7 @@ impl Ring {
         if state.readers.is_empty() {
             state.readers.shrink_to_fit();
         }
-        state.readers.len()
+        state.active
     }
 }
 
@@ -313,6 +317,7 @@ impl State {
         self.unpark(key);
         let reader = &mut self.readers[key];
         if reader.slot.take().is_some() {
+            self.active -= 1;
             self.forwarders -= usize::from(reader.forwarder);
             self.buffer.unpin(reader.next);
         }

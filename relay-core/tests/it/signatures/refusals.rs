@@ -1,14 +1,22 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use relay_core::{Delivery, Message, Relay, SignError, Signature, SubscribeOptions, Verifier, VerifyError};
+use relay_core::{
+    Delivery, Message, Relay, SignError, Signature, SubscribeOptions, Verifier, VerifyError,
+};
 
 use super::{OTHER_SECRET, SECRET, provider, sign, verify};
 use crate::support::{config, poll};
 
 /// The verdict on a webhook that arrives `seconds` after it was signed.
 fn verdict_after(signature: &Signature, seconds: i64) -> Result<(), VerifyError> {
-    let at = |seconds: i64| UNIX_EPOCH + Duration::from_millis(1_800_000_000_500_u64.saturating_add_signed(seconds * 1000));
-    signature.verifier().unwrap().verify(&signature.sign(Message::new("{}"), at(0)).unwrap(), at(seconds))
+    let at = |seconds: i64| {
+        UNIX_EPOCH
+            + Duration::from_millis(1_800_000_000_500_u64.saturating_add_signed(seconds * 1000))
+    };
+    signature
+        .verifier()
+        .unwrap()
+        .verify(&signature.sign(Message::new("{}"), at(0)).unwrap(), at(seconds))
 }
 
 #[test]
@@ -24,9 +32,14 @@ fn each_window_ends_where_its_provider_says() {
         ("hubspot", 300, false),
     ] {
         let signature = provider(name, SECRET);
-        let (age, tolerance) = (Duration::from_secs(window as u64 + 1), Duration::from_secs(window as u64));
+        let (age, tolerance) =
+            (Duration::from_secs(window as u64 + 1), Duration::from_secs(window as u64));
         assert_eq!(verdict_after(&signature, window), Ok(()), "{name}");
-        assert_eq!(verdict_after(&signature, window + 1), Err(VerifyError::TooOld { age, tolerance }), "{name}");
+        assert_eq!(
+            verdict_after(&signature, window + 1),
+            Err(VerifyError::TooOld { age, tolerance }),
+            "{name}"
+        );
         assert_eq!(verdict_after(&signature, -window), Ok(()), "{name}");
         assert_eq!(verdict_after(&signature, -window - 1).is_err(), both_ways, "{name}");
     }
@@ -34,19 +47,28 @@ fn each_window_ends_where_its_provider_says() {
 
 #[test]
 fn tolerance_widens_sets_or_lifts_the_window() {
-    let within = |name, seconds| provider(name, SECRET).with_tolerance(Duration::from_secs(seconds));
+    let within =
+        |name, seconds| provider(name, SECRET).with_tolerance(Duration::from_secs(seconds));
     assert_eq!(verdict_after(&within("paddle", 60), 60), Ok(()));
     assert_eq!(verdict_after(&within("stripe", 0), 1_000_000), Ok(()));
     assert_eq!(verdict_after(&provider("zoom", SECRET), 1_000_000), Ok(()));
     let error = verdict_after(&within("zoom", 300), 754).unwrap_err().to_string();
-    assert!(error.starts_with("the signature is too old: it was made 12m 34s ago, and the tolerance is 5m;"), "{error}");
+    assert!(
+        error.starts_with(
+            "the signature is too old: it was made 12m 34s ago, and the tolerance is 5m;"
+        ),
+        "{error}"
+    );
 }
 
 #[test]
 fn an_old_forgery_is_a_mismatch_and_an_old_original_is_too_old() {
     let old = provider("stripe", SECRET).sign(Message::new("{}"), UNIX_EPOCH).unwrap();
     assert_eq!(verify(&provider("stripe", OTHER_SECRET), &old), Err(VerifyError::Mismatch));
-    for rotating in [provider("stripe", OTHER_SECRET).with_secret(SECRET), provider("stripe", SECRET).with_secret(OTHER_SECRET)] {
+    for rotating in [
+        provider("stripe", OTHER_SECRET).with_secret(SECRET),
+        provider("stripe", SECRET).with_secret(OTHER_SECRET),
+    ] {
         assert_eq!(verify(&rotating, &old).unwrap_err().kind(), "expired");
     }
 }
@@ -60,8 +82,14 @@ fn a_malformed_header_is_told_what_it_should_hold() {
         (zeros.clone(), "`t=` and then a timestamp"),
         (zeros.repeat(9), "at most 8 signatures"),
     ] {
-        let verdict = verify(&provider("stripe", SECRET), &Message::new("{}").with_header("stripe-signature", value));
-        assert_eq!(verdict, Err(VerifyError::Malformed(format!("Stripe-Signature must hold {expected}"))));
+        let verdict = verify(
+            &provider("stripe", SECRET),
+            &Message::new("{}").with_header("stripe-signature", value),
+        );
+        assert_eq!(
+            verdict,
+            Err(VerifyError::Malformed(format!("Stripe-Signature must hold {expected}")))
+        );
     }
 }
 
@@ -77,7 +105,11 @@ struct OnlyPut;
 
 impl Verifier for OnlyPut {
     fn verify(&self, message: &Message, _: SystemTime) -> Result<(), VerifyError> {
-        if message.method() == "PUT" { Ok(()) } else { Err(VerifyError::Rejected("use PUT".into())) }
+        if message.method() == "PUT" {
+            Ok(())
+        } else {
+            Err(VerifyError::Rejected("use PUT".into()))
+        }
     }
 }
 

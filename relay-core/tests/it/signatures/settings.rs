@@ -12,13 +12,25 @@ async fn settings_that_cannot_work_are_refused_with_the_cause() {
     let curves = |problem| if cfg!(feature = "curves") { problem } else { "`curves` feature" };
     for (signature, expected) in [
         (json!({}), "`signature` requires: header, algorithm, secret"),
-        (json!({ "algorithm": "hmac-sha256-hex", "secret": SECRET }), "`signature` requires: header"),
-        (json!({ "algorithm": "md5", "header": "X", "secret": SECRET }), "must be 'hmac-sha256-hex' or 'hmac-sha256-base64'"),
-        (json!({ "algorithm": "hmac-sha256-hex", "header": "X-Sig:", "secret": SECRET }), "`signature.header` must be"),
+        (
+            json!({ "algorithm": "hmac-sha256-hex", "secret": SECRET }),
+            "`signature` requires: header",
+        ),
+        (
+            json!({ "algorithm": "md5", "header": "X", "secret": SECRET }),
+            "must be 'hmac-sha256-hex' or 'hmac-sha256-base64'",
+        ),
+        (
+            json!({ "algorithm": "hmac-sha256-hex", "header": "X-Sig:", "secret": SECRET }),
+            "`signature.header` must be",
+        ),
         (json!({ "provider": "github" }), "`signature.secret` is required"),
         (json!({ "provider": "github", "secret": [] }), "`signature.secret` is required"),
         (json!({ "provider": "github", "secret": vec![SECRET; 9] }), "more than 8"),
-        (json!({ "provider": "stripe", "secret": [SECRET, "sk_test_s3cret"] }), "number 2 must be the endpoint's"),
+        (
+            json!({ "provider": "stripe", "secret": [SECRET, "sk_test_s3cret"] }),
+            "number 2 must be the endpoint's",
+        ),
         (json!({ "verifier": "mine" }), "is not registered"),
         (with("github", "verifier", "mine"), "takes no other setting"),
         (secret("gihub", SECRET), "must be one of bitbucket, discord,"),
@@ -47,7 +59,10 @@ async fn settings_that_cannot_work_are_refused_with_the_cause() {
         (with("github", "verifyToken", "s3cret"), "sends no verify token"),
         (with("meta", "verifyToken", ""), "`signature.verifyToken` is empty"),
     ] {
-        let error = create(&relay, json!({ "id": "in", "signature": signature })).await.unwrap_err().to_string();
+        let error = create(&relay, json!({ "id": "in", "signature": signature }))
+            .await
+            .unwrap_err()
+            .to_string();
         assert!(error.contains(expected), "{signature}: {error}");
         assert!(!error.contains("s3cret") && !error.contains(SECRET), "{error}");
     }
@@ -56,7 +71,8 @@ async fn settings_that_cannot_work_are_refused_with_the_cause() {
 
 #[test]
 fn debug_shows_no_secret() {
-    let shown = format!("{:?}", Signature::provider(" Meta ", "s3cret").with_verify_token("s3cret"));
+    let shown =
+        format!("{:?}", Signature::provider(" Meta ", "s3cret").with_verify_token("s3cret"));
     assert!(shown.contains("\"meta\"") && !shown.contains("s3cret"), "{shown}");
 }
 
@@ -64,7 +80,9 @@ fn debug_shows_no_secret() {
 fn the_manual_lists_every_provider() {
     let manual = include_str!("../../../../docs/providers.md");
     for name in Signature::providers() {
-        let is_its_row = |line: &str| line.split('|').nth(1).is_some_and(|cell| cell.contains(&format!("`{name}`")));
+        let is_its_row = |line: &str| {
+            line.split('|').nth(1).is_some_and(|cell| cell.contains(&format!("`{name}`")))
+        };
         assert!(manual.lines().any(is_its_row), "{name}");
     }
 }

@@ -28,7 +28,8 @@ impl Vector {
     }
 
     fn signature(&self) -> Signature {
-        let signature = Signature::provider(self.provider.trim_end_matches("-v1a"), self.secret.as_str());
+        let signature =
+            Signature::provider(self.provider.trim_end_matches("-v1a"), self.secret.as_str());
         if signature.signs_url() { signature.with_url(self.url_and_query().0) } else { signature }
     }
 
@@ -59,12 +60,16 @@ fn vectors() -> Vec<Vector> {
 #[test]
 fn each_gets_its_verdict_for_the_right_reason() {
     for vector in vectors() {
-        let verdict = vector.signature().verifier().unwrap().verify(&vector.message(), vector.now());
+        let verdict =
+            vector.signature().verifier().unwrap().verify(&vector.message(), vector.now());
         let case = vector.name.split_once('/').unwrap().1;
         let expected = match case {
             _ if vector.valid => Ok(()),
             "missing-signature-header" => Err("missing"),
-            "truncated-signature" | "missing-prefix" | "hex-instead-of-base64" | "v0-scheme-only" => Err("malformed"),
+            "truncated-signature"
+            | "missing-prefix"
+            | "hex-instead-of-base64"
+            | "v0-scheme-only" => Err("malformed"),
             "stale-timestamp" | "future-timestamp" | "stale-body-fresh-header" => Err("expired"),
             _ => Err("mismatch"),
         };
@@ -80,23 +85,47 @@ async fn each_valid_one_is_stored_under_its_event_type() {
         let received = channel.receive(vector.message()).await;
         let Ok(Received::Stored(id)) = received else { panic!("{}: {received:?}", vector.name) };
         let event = channel.event(id).await.unwrap();
-        assert_eq!(event.event_type(), vector.event.as_deref().unwrap_or("message"), "{}", vector.name);
+        assert_eq!(
+            event.event_type(),
+            vector.event.as_deref().unwrap_or("message"),
+            "{}",
+            vector.name
+        );
         assert_eq!(event.verified_by(), Some(vector.signature().name()));
     }
 }
 
 #[test]
 fn signing_again_gives_the_providers_own_signature() {
-    let timeless = ["github", "github-sha1", "gitlab", "bitbucket", "gitea", "shopify", "twilio", "meta", "square"];
-    for vector in vectors().iter().filter(|vector| vector.valid && timeless.contains(&vector.provider.as_str())) {
+    let timeless = [
+        "github",
+        "github-sha1",
+        "gitlab",
+        "bitbucket",
+        "gitea",
+        "shopify",
+        "twilio",
+        "meta",
+        "square",
+    ];
+    for vector in vectors()
+        .iter()
+        .filter(|vector| vector.valid && timeless.contains(&vector.provider.as_str()))
+    {
         let stale = Signature::provider(&vector.provider, "another-secret");
-        let stale = if stale.signs_url() { stale.with_url("https://elsewhere.example") } else { stale };
+        let stale =
+            if stale.signs_url() { stale.with_url("https://elsewhere.example") } else { stale };
         let message = stale.sign(vector.message(), vector.now()).unwrap();
         assert!(vector.signature().verifier().unwrap().verify(&message, vector.now()).is_err());
 
         let signed = vector.signature().sign(message, vector.now()).unwrap();
         for (name, value) in &vector.headers {
-            assert_eq!(signed.headers().get_str(name), Some(value.as_str()), "{} {name}", vector.name);
+            assert_eq!(
+                signed.headers().get_str(name),
+                Some(value.as_str()),
+                "{} {name}",
+                vector.name
+            );
         }
         assert_eq!(signed.query(), vector.url_and_query().1, "{}", vector.name);
     }
@@ -112,13 +141,23 @@ fn a_public_key_cannot_sign() {
 
 #[test]
 fn no_part_of_a_body_can_be_moved_into_the_timestamp() {
-    for vector in vectors().iter().filter(|vector| vector.valid && ["discord", "sendgrid"].contains(&vector.provider.as_str())) {
+    for vector in vectors().iter().filter(|vector| {
+        vector.valid && ["discord", "sendgrid"].contains(&vector.provider.as_str())
+    }) {
         let body = vector.message().body().clone();
         let headers = vector.headers.iter().map(|(name, value)| {
-            (name, [value.as_bytes(), if name.ends_with("Timestamp") { &body[..1] } else { &[] }].concat())
+            (
+                name,
+                [
+                    value.as_bytes(),
+                    if name.to_lowercase().ends_with("timestamp") { &body[..1] } else { &[] },
+                ]
+                .concat(),
+            )
         });
         let shifted = Message::new(body.slice(1..)).with_headers(headers.collect());
-        let error = vector.signature().verifier().unwrap().verify(&shifted, vector.now()).unwrap_err();
+        let error =
+            vector.signature().verifier().unwrap().verify(&shifted, vector.now()).unwrap_err();
         assert_eq!(error.kind(), "malformed", "{}", vector.name);
     }
 }
@@ -126,18 +165,36 @@ fn no_part_of_a_body_can_be_moved_into_the_timestamp() {
 #[test]
 fn no_damaged_signature_or_timestamp_panics_or_passes() {
     let mut random = fastrand::Rng::with_seed(5);
-    for vector in vectors().iter().filter(|vector| vector.name.ends_with("ascii") && vector.provider != "linear") {
+    for vector in vectors()
+        .iter()
+        .filter(|vector| vector.name.ends_with("ascii") && vector.provider != "linear")
+    {
         let verifier = vector.signature().verifier().unwrap();
-        let is_checked = |name: &str| ["signature", "hmac", "timestamp", "gitlab-token"].iter().any(|part| name.to_lowercase().contains(part));
-        for target in (0..vector.headers.len()).filter(|index| is_checked(&vector.headers[*index].0)) {
+        let is_checked = |name: &str| {
+            ["signature", "hmac", "timestamp", "gitlab-token"]
+                .iter()
+                .any(|part| name.to_lowercase().contains(part))
+        };
+        for target in
+            (0..vector.headers.len()).filter(|index| is_checked(&vector.headers[*index].0))
+        {
             for _ in 0..10 {
-                let mut headers: Vec<_> = vector.headers.iter().map(|(name, value)| (name, value.clone().into_bytes())).collect();
+                let mut headers: Vec<_> = vector
+                    .headers
+                    .iter()
+                    .map(|(name, value)| (name, value.clone().into_bytes()))
+                    .collect();
                 let value = &mut headers[target].1;
                 let at = random.usize(..value.len());
                 value[at] = *random.choice(b"\0\xff\xc3%\"").unwrap();
                 value.truncate(random.usize(at + 1..=value.len()));
                 let damaged = vector.message().with_headers(headers.into_iter().collect());
-                assert!(verifier.verify(&damaged, vector.now()).is_err(), "{} {}", vector.name, vector.headers[target].0);
+                assert!(
+                    verifier.verify(&damaged, vector.now()).is_err(),
+                    "{} {}",
+                    vector.name,
+                    vector.headers[target].0
+                );
             }
         }
     }
