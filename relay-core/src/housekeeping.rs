@@ -29,6 +29,7 @@ async fn next_round(shared: &Weak<Shared>) -> Option<Arc<Shared>> {
 async fn sweep_rings(shared: Weak<Shared>) {
     while let Some(shared) = next_round(&shared).await {
         let now = to_millis(SystemTime::now());
+        shared.notes.expire();
         shared.registry.all.sweep();
         for channel in shared.registry.channels() {
             if channel.ring.sweep() > 0 {

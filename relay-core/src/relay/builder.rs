@@ -178,6 +178,7 @@ impl RelayBuilder {
             slots: Slots::new(self.max_subscribers),
             creating: Default::default(),
             counters: Default::default(),
+            notes: Default::default(),
         }));
         for config in self.channels {
             let id = config.id().clone();

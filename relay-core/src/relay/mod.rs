@@ -14,7 +14,7 @@ use crate::log::Slots;
 use crate::registry::Registry;
 use crate::secret::Fingerprint;
 use crate::stats::Counters;
-use crate::store::Store;
+use crate::store::{LocalNotes, Notes, Store};
 use crate::{AccessError, Grant, Stats, SubscribeError, SubscribeOptions, Subscription};
 
 /// A registry of channels over one store. Clones are cheap, and share everything.
@@ -28,6 +28,7 @@ pub(crate) struct Shared {
     pub(crate) limits: Limits,
     pub(crate) slots: Arc<Slots>,
     pub(crate) counters: Counters,
+    pub(crate) notes: LocalNotes,
     /// Automatic channels and tunnels that the store has yet to announce.
     creating: AtomicUsize,
 }
@@ -77,6 +78,11 @@ impl Relay {
     /// The address that the outside world puts before a request's path, with no final slash.
     pub fn public_url(&self) -> Option<&str> {
         self.0.registry.rules.public_url.as_deref()
+    }
+
+    /// Short-lived state that all nodes see.
+    pub fn notes(&self) -> &dyn Notes {
+        self.0.store.notes().unwrap_or(&self.0.notes)
     }
 
     /// Its counters as they stand.

@@ -9,6 +9,7 @@ mod codec;
 mod definition;
 mod feed;
 mod memory;
+mod notes;
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -18,6 +19,8 @@ pub use async_trait::async_trait;
 pub use self::definition::Definition;
 pub use self::feed::{Feed, LastEvent, Retention, Wakeups};
 pub use self::memory::MemoryStore;
+pub(crate) use self::notes::LocalNotes;
+pub use self::notes::Notes;
 pub use crate::event::Draft;
 use crate::{DeliveryResult, Event};
 
@@ -72,6 +75,11 @@ pub trait Store: Send + Sync + 'static {
     /// Returns once everything that other nodes stored before this call has been announced.
     async fn catch_up(&self) -> Result<(), StoreError> {
         Ok(())
+    }
+
+    /// Notes that all nodes see. A store that only one process uses needs none.
+    fn notes(&self) -> Option<&dyn Notes> {
+        None
     }
 
     /// How it is doing, without waiting for anything.
