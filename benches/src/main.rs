@@ -1,0 +1,127 @@
+//! Builds the relay, measures it beside its peers, and prints the tables.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use clap::builder::{PossibleValuesParser, RangedU64ValueParser};
+use clap::{Parser, Subcommand};
+use relay_benches::machine::{self, Cores};
+use relay_benches::suite::Suite;
+use relay_benches::{Peer, Programs, Workload};
+
+/// Measures the relay beside its peers, and prints Markdown tables of medians and ratios.
+#[derive(Parser)]
+struct Args {
+    /// Runs only this part, instead of `compare` and then `scale`.
+    #[command(subcommand)]
+    part: Option<Part>,
+    /// The servers to compare. Ratios are to the first.
+    #[arg(
+        long,
+        global = true,
+        value_delimiter = ',',
+        default_value = "axum,relay,sqlite,nchan,floor"
+    )]
+    peers: Vec<Peer>,
+    /// The workloads to compare them on [default: all]
+    #[arg(long, global = true, value_delimiter = ',')]
+    #[arg(value_parser = PossibleValuesParser::new(Workload::COMPARED.map(|workload| workload.name)))]
+    workloads: Vec<String>,
+    /// How many runs each median is taken from.
+    #[arg(long, global = true, default_value_t = 3, value_parser = RangedU64ValueParser::<usize>::new().range(1..))]
+    runs: usize,
+    /// Makes one tiny run of everything, to show that it works. The figures mean nothing.
+    #[arg(long, global = true)]
+    smoke: bool,
+    /// Measures this `relay` binary instead of building one.
+    #[arg(long, global = true, value_name = "PATH")]
+    relay: Option<PathBuf>,
+    /// Adds another build of `relay` to the comparison, to see what a change did.
+    #[arg(long, global = true, value_name = "PATH")]
+    before: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+enum Part {
+    /// Runs the workloads on every peer.
+    Compare,
+    /// Shows how cost grows with channels, subscribers, body size and cores.
+    Scale {
+        /// The server to measure.
+        #[arg(default_value = "relay")]
+        peer: Peer,
+    },
+    /// Runs one of this package's own servers.
+    #[command(hide = true)]
+    Serve { peer: Peer, address: SocketAddr },
+}
+
+fn main() -> Result<()> {
+    let Args { part, mut peers, workloads, runs, smoke, relay, before } = Args::parse();
+    let (compares, scaled) = match part {
+        None => (true, Some(Peer::Relay)),
+        Some(Part::Compare) => (true, None),
+        Some(Part::Scale { peer }) => (false, Some(peer)),
+        Some(Part::Serve { peer, address }) => return peer.serve(address),
+    };
+    if !compares {
+        peers.clear();
+    } else if before.is_some() && !peers.contains(&Peer::Before) {
+        peers.push(Peer::Before);
+    }
+
+    let benches = std::env::current_exe()?;
+    if relay.is_none()
+        && peers.iter().chain(&scaled).any(|peer| matches!(peer, Peer::Relay | Peer::Sqlite))
+    {
+        build_relay()?;
+    }
+    if cfg!(debug_assertions) && !smoke {
+        eprintln!("This is a debug build. For figures that mean something, add --release.");
+    }
+    let programs = Programs {
+        relay: relay.unwrap_or_else(|| benches.with_file_name("relay")),
+        benches,
+        before,
+    };
+    let suite =
+        Suite { programs, cores: Cores::claim()?, runs: if smoke { 1 } else { runs }, smoke };
+
+    println!(
+        "Medians of {} on {} cores of {}.\n",
+        suite.runs,
+        suite.cores.count(),
+        machine::processor()
+    );
+    peers.retain(|peer| {
+        peer.missing()
+            .inspect(|packages| println!("{peer} is left out: install {packages}.\n"))
+            .is_none()
+    });
+    if !peers.is_empty() {
+        let is_wanted = |workload: &Workload| {
+            workloads.is_empty() || workloads.iter().any(|name| name == workload.name)
+        };
+        let workloads: Vec<_> = Workload::COMPARED.into_iter().filter(is_wanted).collect();
+        println!("{}", suite.compare(&peers, &workloads)?);
+    }
+    if let Some(peer) = scaled {
+        println!("{}", suite.scale(peer)?);
+    }
+    Ok(())
+}
+
+/// Builds with the profile of this binary, so that the two end up in one folder.
+fn build_relay() -> Result<()> {
+    let profile = if cfg!(debug_assertions) { "dev" } else { "release" };
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.args(["build", "--package", "relay-bin", "--profile", profile]);
+    cargo.args(["--manifest-path", concat!(env!("CARGO_MANIFEST_DIR"), "/Cargo.toml")]);
+    ensure!(
+        cargo.status().context("cannot run cargo; name a binary with --relay")?.success(),
+        "the relay did not build"
+    );
+    Ok(())
+}
