@@ -98,6 +98,7 @@ impl Reader {
         if let Some(known) = self.oldest_of.take() {
             self.excused.extend(lost(self).range(..known));
         }
+        let before = self.subscription.cursor().position();
         let delivery = poll(&mut self.subscription);
         match &delivery {
             Some(Delivery::Event(event)) => {
@@ -109,11 +110,11 @@ impl Reader {
                 self.next = index + 1;
             }
             Some(Delivery::Gap(gap)) => {
-                // What was deleted has left no record of its channel.
-                let causes = lost(self)
-                    .into_iter()
-                    .filter(|index| self.covers(&log[*index]) || log[*index].deleted);
-                self.gaps.push(causes.collect());
+                let trimmed = lost(self).into_iter().filter(|index| self.covers(&log[*index]));
+                // What was deleted has left no record of its channel, so any of it is a cause.
+                let deleted = (0..log.len())
+                    .filter(|index| log[*index].deleted && log[*index].id.position() > before);
+                self.gaps.push(trimmed.chain(deleted).collect());
                 self.excused.extend(lost(self));
                 assert_eq!(gap.id(), self.subscription.cursor());
             }
