@@ -134,7 +134,9 @@ impl Keys {
 
     /// Whether a stream that began under `grant` may go on now that the channel is `config`.
     pub(crate) fn still_holds(&self, config: &ChannelConfig, grant: &Grant) -> bool {
-        grant.expires.is_some() || self.channel(config, grant.credential, grant.permission)
-            .is_ok_and(|now| now.is_anonymous() == grant.is_anonymous())
+        grant.expires.is_some()
+            || self
+                .channel(config, grant.credential, grant.permission)
+                .is_ok_and(|now| now.is_anonymous() == grant.is_anonymous())
     }
 }

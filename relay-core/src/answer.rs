@@ -168,7 +168,8 @@ impl Waiting<'_> {
             let arrived = {
                 let waiter = &mut self.waiters.0.lock()[self.key];
                 waiter.position = Some(position);
-                if let Some((_, result)) = waiter.results.drain(..).find(|(at, _)| *at == position) {
+                if let Some((_, result)) = waiter.results.drain(..).find(|(at, _)| *at == position)
+                {
                     return result;
                 }
                 Arc::clone(&waiter.arrived)

@@ -40,7 +40,9 @@ pub enum ChannelError {
     #[error("'{0}' was once a protected channel, so only an admin can create it again")]
     Sealed(ChannelId),
     /// There are this many automatic channels and tunnels, which is the limit.
-    #[error("the relay has reached its limit of {0} automatic channels; try again later, or have an admin create one")]
+    #[error(
+        "the relay has reached its limit of {0} automatic channels; try again later, or have an admin create one"
+    )]
     TooMany(usize),
     /// A setting of the channel cannot be used.
     #[error(transparent)]

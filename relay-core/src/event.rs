@@ -64,7 +64,11 @@ impl Draft {
 
     /// Makes it the event at `position` of the log of `epoch`.
     pub fn into_event(self, epoch: u64, position: u64) -> Arc<Event> {
-        Arc::new(Event { id: EventId::new(epoch, position), previous: AtomicU64::new(0), draft: self })
+        Arc::new(Event {
+            id: EventId::new(epoch, position),
+            previous: AtomicU64::new(0),
+            draft: self,
+        })
     }
 }
 

@@ -6,10 +6,10 @@ use std::time::{Duration, SystemTime};
 
 use tokio::time::sleep;
 
+use crate::ChannelKind;
 use crate::event::{from_millis, to_millis};
 use crate::registry::ChannelState;
 use crate::relay::Shared;
-use crate::ChannelKind;
 
 pub(crate) const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// An automatic channel that never got an event is most likely a typo or a scanner's.

@@ -9,9 +9,29 @@ use sha2::{Digest, Sha256};
 
 /// Names that are, or may become, routes of the relay itself.
 const RESERVED: &[&str] = &[
-    "admin", "auth", "events", "github", "h", "health", "healthz", "info", "internal", "livez",
-    "log-stream", "logs", "metrics", "new", "public", "ready", "replay", "system",
-    "traefik-config", "ui", "version", "webhook", "ws",
+    "admin",
+    "auth",
+    "events",
+    "github",
+    "h",
+    "health",
+    "healthz",
+    "info",
+    "internal",
+    "livez",
+    "log-stream",
+    "logs",
+    "metrics",
+    "new",
+    "public",
+    "ready",
+    "replay",
+    "system",
+    "traefik-config",
+    "ui",
+    "version",
+    "webhook",
+    "ws",
 ];
 
 /// A channel's name: 1 to 64 of `A-Za-z0-9_-`, case-sensitive, and not a route of the relay.
@@ -46,7 +66,8 @@ impl ChannelId {
         getrandom::fill(&mut bytes).map_err(|error| std::io::Error::other(error.to_string()))?;
         bytes[6] = bytes[6] & 0x0f | 0x40;
         bytes[8] = bytes[8] & 0x3f | 0x80;
-        let start = [0..4, 4..6, 6..8, 8..10, 10..13].map(|group| hex::encode(&bytes[group])).join("-");
+        let start =
+            [0..4, 4..6, 6..8, 8..10, 10..13].map(|group| hex::encode(&bytes[group])).join("-");
         Ok(Self(format!("{start}{}", checksum(&start)).into()))
     }
 

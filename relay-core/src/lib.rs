@@ -48,11 +48,16 @@ pub use access::{AccessError, Authenticator, Grant, Permission};
 pub use answer::{Answer, DeliveryResult};
 pub use channel::{Channel, HistoryPage, HistoryQuery, Received};
 pub use config::{ChannelConfig, ChannelKind, ConfigError, Respond};
-pub use error::{BuildError, ChannelError, HistoryError, PublishError, ReceiveError, SubscribeError};
+pub use error::{
+    BuildError, ChannelError, HistoryError, PublishError, ReceiveError, SubscribeError,
+};
 pub use event::{Event, Refusal};
 pub use headers::Headers;
 pub use id::{ChannelId, EventId, InvalidChannelId, InvalidEventId};
-pub use log::{Batch, Delivery, Encoded, Encoding, End, Gap, GapReason, Start, SubscribeOptions, Subscription, TypeFilter};
+pub use log::{
+    Batch, Delivery, Encoded, Encoding, End, Gap, GapReason, Start, SubscribeOptions, Subscription,
+    TypeFilter,
+};
 pub use mask::{MASKED, View};
 pub use message::Message;
 pub use relay::{Relay, RelayBuilder};
@@ -64,7 +69,9 @@ pub use stats::Stats;
 const HEAVY_BYTES: usize = 1 << 20;
 
 /// Runs `work` on a thread that may block, and passes on its panic.
-async fn unblock<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, store::StoreError> {
+async fn unblock<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, store::StoreError> {
     tokio::task::spawn_blocking(work).await.map_err(|error| match error.try_into_panic() {
         Ok(panic) => std::panic::resume_unwind(panic),
         Err(_) => store::StoreError::Unavailable("the relay is stopping".into()),

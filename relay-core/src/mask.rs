@@ -40,7 +40,9 @@ impl<'a> View<'a> {
     pub fn masked(self) -> impl Iterator<Item = &'a str> {
         let Draft { masked, message, .. } = self.draft;
         let hidden = HIDDEN_FROM_ANONYMOUS.into_iter().filter(move |name| {
-            self.anonymous && message.headers().get(name).is_some() && !masked.iter().any(|m| m == name)
+            self.anonymous
+                && message.headers().get(name).is_some()
+                && !masked.iter().any(|m| m == name)
         });
         masked.iter().map(String::as_str).chain(hidden)
     }

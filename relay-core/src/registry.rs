@@ -90,7 +90,8 @@ impl ChannelState {
 
 impl Rules {
     pub(crate) fn checker(&self, config: &ChannelConfig) -> Result<Option<Checker>, ConfigError> {
-        let check = |signature| Checker::new(signature, self.public_url.as_deref(), &self.verifiers);
+        let check =
+            |signature| Checker::new(signature, self.public_url.as_deref(), &self.verifiers);
         config.signature.as_ref().map(check).transpose()
     }
 }
@@ -128,10 +129,19 @@ impl Registry {
         self.head.store(head, Release);
     }
 
-    pub(crate) fn save(&self, key: ChannelKey, revision: u64, definition: Definition, last: LastEvent) {
+    pub(crate) fn save(
+        &self,
+        key: ChannelKey,
+        revision: u64,
+        definition: Definition,
+        last: LastEvent,
+    ) {
         let checker = self.rules.checker(&definition.config);
         if let Err(error) = &checker {
-            tracing::error!("channel '{}' refuses all webhooks until this is mended: {error}", definition.id());
+            tracing::error!(
+                "channel '{}' refuses all webhooks until this is mended: {error}",
+                definition.id()
+            );
         }
         let settings = Arc::new(Settings { revision, definition, checker });
         let mut channels = self.channels.write();
@@ -207,7 +217,10 @@ impl Registry {
 
     pub(crate) fn retention(&self, config: &ChannelConfig) -> Retention {
         let default = self.rules.retention;
-        Retention { events: config.max_history.unwrap_or(default.events), age: config.max_age.unwrap_or(default.age) }
+        Retention {
+            events: config.max_history.unwrap_or(default.events),
+            age: config.max_age.unwrap_or(default.age),
+        }
     }
 
     pub(crate) fn head(&self) -> u64 {
@@ -224,7 +237,9 @@ impl Registry {
 
     /// Whether `id` is of this log, but past all that has been announced here.
     pub(crate) fn is_ahead(&self, id: EventId) -> bool {
-        id.epoch() == self.id_at(0).epoch() && id.position() > self.head() && id.position() > self.newest_in_rings()
+        id.epoch() == self.id_at(0).epoch()
+            && id.position() > self.head()
+            && id.position() > self.newest_in_rings()
     }
 
     /// A subscriber can see an event a moment before `head` moves.
@@ -235,7 +250,10 @@ impl Registry {
 
     /// Whether `id` is a place in this log as it is now.
     pub(crate) fn gave_out(&self, id: EventId) -> bool {
-        let is_lost = self.log.get().is_some_and(|log| log.lost.iter().any(|range| range.contains(&id.position())));
+        let is_lost = self
+            .log
+            .get()
+            .is_some_and(|log| log.lost.iter().any(|range| range.contains(&id.position())));
         id.epoch() == self.id_at(0).epoch() && !is_lost && !self.is_ahead(id)
     }
 }

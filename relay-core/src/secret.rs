@@ -46,7 +46,8 @@ impl Secret {
             Err("is empty; give it a value or leave it out")
         } else if &*self.text == REDACTED {
             Err("is the placeholder ***; give the real value")
-        } else if self.text.chars().any(|c| c.is_whitespace() || c.is_control() || c == '\u{feff}') {
+        } else if self.text.chars().any(|c| c.is_whitespace() || c.is_control() || c == '\u{feff}')
+        {
             Err("holds a space, a line break or an invisible character; remove it")
         } else {
             Ok(())

@@ -24,7 +24,13 @@ pub struct HistoryQuery {
 
 impl Default for HistoryQuery {
     fn default() -> Self {
-        Self { limit: 50, before: None, types: TypeFilter::default(), text: String::new(), anonymous: false }
+        Self {
+            limit: 50,
+            before: None,
+            types: TypeFilter::default(),
+            text: String::new(),
+            anonymous: false,
+        }
     }
 }
 
@@ -70,7 +76,10 @@ impl HistoryQuery {
             && (self.text.is_empty()
                 || event.id().to_string() == self.text
                 || [event.event_type(), message.sub_path(), message.query()].into_iter().any(has)
-                || event.view(self.anonymous).headers().any(|(_, value)| has(&String::from_utf8_lossy(value)))
+                || event
+                    .view(self.anonymous)
+                    .headers()
+                    .any(|(_, value)| has(&String::from_utf8_lossy(value)))
                 || has(&message.text().unwrap_or_else(|| String::from_utf8_lossy(message.body()))))
     }
 }
@@ -98,11 +107,15 @@ impl Channel {
         let query = Arc::new(query);
         let (mut events, mut bytes, mut scanned, mut last_seen) = (Vec::new(), 0, 0, None);
         loop {
-            let page = self.relay.0.store.read_back(Span::new(Some(self.state.key), 0, through)).await?;
+            let page =
+                self.relay.0.store.read_back(Span::new(Some(self.state.key), 0, through)).await?;
             let Some(oldest) = page.last() else { return Ok(HistoryPage { events, next: None }) };
             through = oldest.position() - 1;
             for (event, matches) in sift(page, Arc::clone(&query)).await? {
-                if events.len() == query.limit || bytes >= MAX_PAGE_BYTES || scanned >= MAX_SCANNED_BYTES {
+                if events.len() == query.limit
+                    || bytes >= MAX_PAGE_BYTES
+                    || scanned >= MAX_SCANNED_BYTES
+                {
                     return Ok(HistoryPage { events, next: last_seen });
                 }
                 scanned += event.size();
@@ -149,7 +162,11 @@ impl Channel {
     ///
     /// # Errors
     /// If `id` is not of this log, or the store fails.
-    pub async fn report_result(&self, id: EventId, result: DeliveryResult) -> Result<(), HistoryError> {
+    pub async fn report_result(
+        &self,
+        id: EventId,
+        result: DeliveryResult,
+    ) -> Result<(), HistoryError> {
         let position = self.position_of(id).await?;
         Ok(self.relay.0.store.add_result(self.state.key, position, result).await?)
     }
@@ -173,8 +190,12 @@ impl Channel {
 }
 
 /// Each event, and whether the query takes it.
-async fn sift(page: Vec<Arc<Event>>, query: Arc<HistoryQuery>) -> Result<Vec<(Arc<Event>, bool)>, HistoryError> {
+async fn sift(
+    page: Vec<Arc<Event>>,
+    query: Arc<HistoryQuery>,
+) -> Result<Vec<(Arc<Event>, bool)>, HistoryError> {
     let searches = !query.text.is_empty();
-    let work = move || page.into_iter().map(|event| (Arc::clone(&event), query.matches(&event))).collect();
+    let work =
+        move || page.into_iter().map(|event| (Arc::clone(&event), query.matches(&event))).collect();
     Ok(if searches { unblock(work).await? } else { work() })
 }

@@ -15,8 +15,8 @@ use crate::registry::ChannelState;
 use crate::secret::Fingerprint;
 use crate::store::{Retention, StoreError};
 use crate::{
-    AccessError, ChannelConfig, ChannelId, ChannelKind, Grant, Message, Permission, Relay, SignError,
-    SubscribeError, SubscribeOptions, Subscription,
+    AccessError, ChannelConfig, ChannelId, ChannelKind, Grant, Message, Permission, Relay,
+    SignError, SubscribeError, SubscribeOptions, Subscription,
 };
 
 /// One channel of a [`Relay`]. Clones are cheap.
@@ -57,7 +57,9 @@ impl Channel {
 
     /// When it last got an event.
     pub fn last_event_at(&self) -> Option<SystemTime> {
-        Some(self.state.last_event_millis.load(Relaxed)).filter(|millis| *millis > 0).map(from_millis)
+        Some(self.state.last_event_millis.load(Relaxed))
+            .filter(|millis| *millis > 0)
+            .map(from_millis)
     }
 
     /// How many subscribers it has in this process.
@@ -69,14 +71,20 @@ impl Channel {
     ///
     /// # Errors
     /// If it does not.
-    pub fn authorize(&self, credential: Option<&[u8]>, permission: Permission) -> Result<Grant, AccessError> {
+    pub fn authorize(
+        &self,
+        credential: Option<&[u8]>,
+        permission: Permission,
+    ) -> Result<Grant, AccessError> {
         let (keys, fingerprint) = (&self.relay.0.keys, credential.map(Fingerprint::of));
         let own = keys.channel(self.state.settings().config(), fingerprint, permission);
         if own.as_ref().is_ok_and(|grant| !grant.is_anonymous()) {
             return own;
         }
         let vouched = keys.authenticator.as_ref().zip(credential);
-        match vouched.and_then(|(authenticator, credential)| authenticator.forwards_until(credential, self)) {
+        match vouched
+            .and_then(|(authenticator, credential)| authenticator.forwards_until(credential, self))
+        {
             None => own,
             expires => Ok(Grant { credential: fingerprint, permission, expires }),
         }
@@ -86,7 +94,10 @@ impl Channel {
     ///
     /// # Errors
     /// If the cap on subscribers is reached, or the relay is stopping.
-    pub async fn subscribe(&self, options: SubscribeOptions) -> Result<Subscription, SubscribeError> {
+    pub async fn subscribe(
+        &self,
+        options: SubscribeOptions,
+    ) -> Result<Subscription, SubscribeError> {
         Subscription::open(&self.relay, Some(Arc::clone(&self.state)), options).await
     }
 

@@ -13,7 +13,8 @@ use crate::secret::Fingerprint;
 use crate::signature::Checker;
 use crate::store::{Appended, Draft};
 use crate::{
-    Answer, DeliveryResult, EventId, HEAVY_BYTES, Message, PublishError, ReceiveError, Refusal, Respond, pointer, unblock,
+    Answer, DeliveryResult, EventId, HEAVY_BYTES, Message, PublishError, ReceiveError, Refusal,
+    Respond, pointer, unblock,
 };
 
 /// What became of a webhook, and so what its sender is told.
@@ -36,7 +37,6 @@ pub enum Received {
     Handshake(Answer),
 }
 
-#[expect(clippy::large_enum_variant, reason = "boxing would cost every webhook an allocation")]
 enum Inspected {
     Event(Draft),
     Handshake(Answer),
@@ -63,7 +63,9 @@ impl Channel {
             self.inspect(&settings, message)
         } else {
             let (channel, settings) = (self.clone(), Arc::clone(&settings));
-            unblock(move || channel.inspect(&settings, message)).await.map_err(PublishError::from)?
+            unblock(move || channel.inspect(&settings, message))
+                .await
+                .map_err(PublishError::from)?
         };
         let mut draft = match inspected {
             Inspected::Event(draft) => draft,
@@ -102,7 +104,9 @@ impl Channel {
     fn inspect(&self, settings: &Settings, message: Message) -> Inspected {
         let checker = match &settings.checker {
             Ok(checker) => checker.as_ref(),
-            Err(error) => return Inspected::Refused(message, ReceiveError::Misconfigured(error.clone())),
+            Err(error) => {
+                return Inspected::Refused(message, ReceiveError::Misconfigured(error.clone()));
+            }
         };
         match checker.map(|checker| checker.check(&message, SystemTime::now())) {
             Some(Err(error)) => return Inspected::Refused(message, error.into()),
@@ -111,27 +115,40 @@ impl Channel {
         }
         let delivery_id = match (&settings.config().dedupe_header, checker) {
             (Some(header), _) => message.headers().get(header).map(<[u8]>::to_vec),
-            (None, Some(checker)) if settings.config().dedupe => checker.delivery_id(&message).map(Into::into),
+            (None, Some(checker)) if settings.config().dedupe => {
+                checker.delivery_id(&message).map(Into::into)
+            }
             (None, _) => None,
         };
         Inspected::Event(Draft {
-            delivery_id: delivery_id.filter(|id| !id.is_empty()).map(|id| Fingerprint::of(&id).to_bytes()),
+            delivery_id: delivery_id
+                .filter(|id| !id.is_empty())
+                .map(|id| Fingerprint::of(&id).to_bytes()),
             verified_by: checker.map(|checker| Arc::clone(checker.name())),
             ..self.draft(settings, message)
         })
     }
 
     fn draft(&self, settings: &Settings, mut message: Message) -> Draft {
-        let (config, checker) = (settings.config(), settings.checker.as_ref().ok().and_then(Option::as_ref));
+        let (config, checker) =
+            (settings.config(), settings.checker.as_ref().ok().and_then(Option::as_ref));
         let scrubber = Scrubber {
             secrets: config.signature.as_ref().map_or(&[][..], |signature| &signature.secrets),
             secret_header: checker.and_then(Checker::secret_header),
-            has_verify_token: config.signature.as_ref().is_some_and(|signature| signature.name() == "meta"),
+            has_verify_token: config
+                .signature
+                .as_ref()
+                .is_some_and(|signature| signature.name() == "meta"),
             is_credential: |text: &[u8]| self.relay.is_credential(text),
         };
         let masked = scrubber.scrub(&mut message);
         if message.event_type.is_none() {
-            let by_header = || Some(String::from_utf8_lossy(message.headers().get(config.event_header.as_ref()?)?).into());
+            let by_header = || {
+                Some(
+                    String::from_utf8_lossy(message.headers().get(config.event_header.as_ref()?)?)
+                        .into(),
+                )
+            };
             let by_path = || {
                 let pointer = config.event_path.as_ref()?;
                 Some(pointer::scalar_at(&message.text()?, pointer)?.into_owned())

@@ -14,9 +14,17 @@ pub(super) struct Fields {
 
 impl Fields {
     /// Refuses anything but an object whose keys are all `known`.
-    pub(super) fn new(value: Value, prefix: &'static str, known: &[&str]) -> Result<Self, ConfigError> {
+    pub(super) fn new(
+        value: Value,
+        prefix: &'static str,
+        known: &[&str],
+    ) -> Result<Self, ConfigError> {
         let Value::Object(object) = value else {
-            let problem = if prefix.is_empty() { "a channel must be a JSON object" } else { "must be an object" };
+            let problem = if prefix.is_empty() {
+                "a channel must be a JSON object"
+            } else {
+                "must be an object"
+            };
             return Err(ConfigError::new(prefix.trim_end_matches('.'), problem));
         };
         let Some(unknown) = object.keys().find(|key| !known.contains(&key.as_str())) else {
@@ -43,7 +51,8 @@ impl Fields {
         parse: impl FnOnce(Value) -> Option<T>,
     ) -> Result<Option<T>, ConfigError> {
         let Some(value) = self.take(key) else { return Ok(None) };
-        let error = || ConfigError::new(format!("{}{key}", self.prefix), format!("must be {expected}"));
+        let error =
+            || ConfigError::new(format!("{}{key}", self.prefix), format!("must be {expected}"));
         parse(value).map(Some).ok_or_else(error)
     }
 
@@ -52,10 +61,12 @@ impl Fields {
     }
 
     pub(super) fn duration(&mut self, key: &str) -> Result<Option<Duration>, ConfigError> {
-        self.parse(key, "a number of seconds or a duration such as \"5m\" or \"7d\"", |value| match value {
-            Value::String(text) => (text.trim().parse().ok().map(Duration::from_secs))
-                .or_else(|| humantime::parse_duration(text.trim()).ok()),
-            other => other.as_u64().map(Duration::from_secs),
+        self.parse(key, "a number of seconds or a duration such as \"5m\" or \"7d\"", |value| {
+            match value {
+                Value::String(text) => (text.trim().parse().ok().map(Duration::from_secs))
+                    .or_else(|| humantime::parse_duration(text.trim()).ok()),
+                other => other.as_u64().map(Duration::from_secs),
+            }
         })
     }
 }

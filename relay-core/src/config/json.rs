@@ -9,11 +9,28 @@ use crate::signature::whole_seconds;
 use crate::{Answer, ChannelId, Headers, Secret, Signature};
 
 const CHANNEL: &[&str] = &[
-    "id", "token", "forwardToken", "signature", "maxHistory", "maxAge", "eventHeader", "eventPath",
-    "dedupe", "dedupeHeader", "respond",
+    "id",
+    "token",
+    "forwardToken",
+    "signature",
+    "maxHistory",
+    "maxAge",
+    "eventHeader",
+    "eventPath",
+    "dedupe",
+    "dedupeHeader",
+    "respond",
 ];
 const SIGNATURE: &[&str] = &[
-    "provider", "algorithm", "verifier", "secret", "header", "prefix", "tolerance", "url", "verifyToken",
+    "provider",
+    "algorithm",
+    "verifier",
+    "secret",
+    "header",
+    "prefix",
+    "tolerance",
+    "url",
+    "verifyToken",
 ];
 const TOKENS: [&str; 2] = ["token", "forwardToken"];
 
@@ -75,8 +92,9 @@ impl ChannelConfig {
             (object.get_mut("signature"), patch.get_mut("signature"))
         {
             let name = |kind: &Value| kind.as_str().map(|name| name.trim().to_ascii_lowercase());
-            let differs =
-                |key: &&str| new.get(*key).is_some_and(|kind| old.get(*key).and_then(name) != name(kind));
+            let differs = |key: &&str| {
+                new.get(*key).is_some_and(|kind| old.get(*key).and_then(name) != name(kind))
+            };
             if !["provider", "algorithm", "verifier"].iter().any(differs) {
                 merge(old, std::mem::take(new));
                 patch.remove("signature");
@@ -111,10 +129,11 @@ impl ChannelConfig {
 impl Signature {
     fn from_json(value: Value) -> Result<Self, ConfigError> {
         let mut fields = Fields::new(value, "signature.", SIGNATURE)?;
-        let secrets = fields.parse("secret", "a string or a list of strings", |value| match value {
-            Value::Array(list) => list.into_iter().map(into_string).collect(),
-            single => into_string(single).map(|secret| vec![secret]),
-        })?;
+        let secrets =
+            fields.parse("secret", "a string or a list of strings", |value| match value {
+                Value::Array(list) => list.into_iter().map(into_string).collect(),
+                single => into_string(single).map(|secret| vec![secret]),
+            })?;
         Ok(Self {
             provider: fields.text("provider")?.map(|name| name.trim().to_ascii_lowercase()),
             algorithm: fields.text("algorithm")?.map(|name| name.trim().to_ascii_lowercase()),

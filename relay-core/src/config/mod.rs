@@ -227,12 +227,16 @@ impl ChannelConfig {
         }
         check_header_name("eventHeader", self.event_header.as_deref())?;
         check_header_name("dedupeHeader", self.dedupe_header.as_deref())?;
-        let hidden = |name: &str| ["authorization", "cookie"].iter().any(|h| h.eq_ignore_ascii_case(name));
+        let hidden =
+            |name: &str| ["authorization", "cookie"].iter().any(|h| h.eq_ignore_ascii_case(name));
         if self.event_header.as_deref().is_some_and(hidden) {
             return Err(ConfigError::new("eventHeader", "names a header that holds credentials"));
         }
         if self.event_path.as_ref().is_some_and(|pointer| !pointer.starts_with('/')) {
-            return Err(ConfigError::new("eventPath", "must be a JSON pointer, such as /event/type"));
+            return Err(ConfigError::new(
+                "eventPath",
+                "must be a JSON pointer, such as /event/type",
+            ));
         }
         if self.max_age.is_some_and(|age| age < Duration::from_secs(1)) {
             let problem = "must be at least a second; to keep nothing, set `maxHistory` to 0";
@@ -268,7 +272,10 @@ fn check_fixed(answer: &Answer) -> Result<(), ConfigError> {
     for (name, value) in answer.headers.iter() {
         let is_one_line = str::from_utf8(value).is_ok_and(|text| !text.contains(char::is_control));
         if !is_header_name(name) || !is_one_line {
-            return Err(ConfigError::new("respond.headers", "must map header names to one line of text"));
+            return Err(ConfigError::new(
+                "respond.headers",
+                "must map header names to one line of text",
+            ));
         }
     }
     Ok(())

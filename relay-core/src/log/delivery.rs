@@ -69,7 +69,9 @@ impl fmt::Display for GapReason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Trimmed => "Events were missed: history no longer holds them.",
-            Self::Foreign => "Events may have been missed: the cursor is not from this relay's present log.",
+            Self::Foreign => {
+                "Events may have been missed: the cursor is not from this relay's present log."
+            }
             Self::Invalid => "Events may have been missed: the cursor is not an event id.",
         })
     }

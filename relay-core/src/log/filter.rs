@@ -21,7 +21,8 @@ impl TypeFilter {
 
     /// Whether events of this type pass. ASCII letter case does not matter.
     pub fn matches(&self, event_type: &str) -> bool {
-        self.is_empty() || self.patterns.iter().any(|pattern| glob(pattern.as_bytes(), event_type.as_bytes()))
+        self.is_empty()
+            || self.patterns.iter().any(|pattern| glob(pattern.as_bytes(), event_type.as_bytes()))
     }
 
     /// Whether it lets everything through.
@@ -65,7 +66,11 @@ mod tests {
             ("a*b*c", "a-b-b-c", true),
             ("a*b*c", "a-c", false),
         ] {
-            assert_eq!(TypeFilter::parse(pattern).matches(event_type), expected, "{pattern} {event_type}");
+            assert_eq!(
+                TypeFilter::parse(pattern).matches(event_type),
+                expected,
+                "{pattern} {event_type}"
+            );
         }
     }
 }

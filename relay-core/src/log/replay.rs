@@ -5,12 +5,14 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use super::subscription::Scope;
 use super::GapReason;
+use super::subscription::Scope;
 use crate::Event;
 use crate::store::{ChannelKey, Page, Span, StoreError};
 
 type Read = Pin<Box<dyn Future<Output = Result<Page, StoreError>> + Send>>;
+/// Events, and the gap before them if there is one.
+type Replayed = (Option<GapReason>, Vec<Arc<Event>>);
 
 pub(super) struct Replay {
     /// The ring takes over above this position.
@@ -29,15 +31,16 @@ impl Replay {
         Box::new(Self { through, from_oldest, owed, known_losses: HashMap::new(), read: None })
     }
 
-    /// The next events after `cursor`, and the gap before them if there is one.
+    /// The next page after `cursor`.
     pub(super) fn poll(
         &mut self,
         scope: &Scope,
         cursor: u64,
         cx: &mut Context<'_>,
-    ) -> Poll<Result<(Option<GapReason>, Vec<Arc<Event>>), StoreError>> {
+    ) -> Poll<Result<Replayed, StoreError>> {
         let read = self.read.get_or_insert_with(|| {
-            let span = Span::new(scope.channel.as_ref().map(|channel| channel.key), cursor, self.through);
+            let span =
+                Span::new(scope.channel.as_ref().map(|channel| channel.key), cursor, self.through);
             let relay = scope.relay.clone();
             Box::pin(async move { relay.0.store.read(span).await })
         });
@@ -53,10 +56,14 @@ impl Replay {
         let trimmed = page.trimmed.iter().filter(|(key, _)| scope.covers_key(*key));
         let deleted = scope.covers_deleted().then_some((None, page.deleted_through));
         let mut lost = false;
-        for (key, mut lost_through) in trimmed.map(|(key, through)| (Some(*key), *through)).chain(deleted) {
+        for (key, mut lost_through) in
+            trimmed.map(|(key, through)| (Some(*key), *through)).chain(deleted)
+        {
             if lost_through > self.through {
                 // The ring still has what is above `through`. Only what came before is lost.
-                lost_through = key.and_then(|key| scope.ring().last_of(key, self.through)).unwrap_or(self.through);
+                lost_through = key
+                    .and_then(|key| scope.ring().last_of(key, self.through))
+                    .unwrap_or(self.through);
             }
             let known = self.known_losses.entry(key).or_default();
             lost |= lost_through > cursor.max(*known);

@@ -54,7 +54,11 @@ impl Segment {
         let mut cache = &self.encodings;
         loop {
             let cached = cache.0.get_or_init(|| {
-                Box::new(Cached { encoding: Box::new(encoding.clone()), frames: OnceLock::new(), next: Cache::default() })
+                Box::new(Cached {
+                    encoding: Box::new(encoding.clone()),
+                    frames: OnceLock::new(),
+                    next: Cache::default(),
+                })
             });
             if cached.encoding.downcast_ref() == Some(encoding) {
                 return &cached.frames;
@@ -111,7 +115,10 @@ impl Batch {
     }
 
     fn encoded<'a>(&self, frames: &'a Frames) -> Encoded<'a> {
-        Encoded { bytes: &frames.bytes, offsets: &frames.offsets[self.range.start..=self.range.end] }
+        Encoded {
+            bytes: &frames.bytes,
+            offsets: &frames.offsets[self.range.start..=self.range.end],
+        }
     }
 }
 

@@ -17,7 +17,9 @@ impl Slots {
     }
 
     pub(crate) fn take(self: &Arc<Self>) -> Option<Slot> {
-        let taken = self.taken.fetch_update(Relaxed, Relaxed, |taken| (taken < self.max).then_some(taken + 1));
+        let taken = self
+            .taken
+            .fetch_update(Relaxed, Relaxed, |taken| (taken < self.max).then_some(taken + 1));
         taken.ok().map(|_| Slot(Arc::clone(self)))
     }
 

@@ -65,9 +65,13 @@ impl Scope {
     }
 
     pub(super) fn covers_key(&self, key: ChannelKey) -> bool {
-        let Some(filter) = self.filter.as_ref().filter(|_| self.channel.is_none()) else { return true };
+        let Some(filter) = self.filter.as_ref().filter(|_| self.channel.is_none()) else {
+            return true;
+        };
         let channel = self.relay.0.registry.by_key(key);
-        channel.is_some_and(|channel| filter.names(channel.id.as_str()) && (!filter.public_only || channel.is_public()))
+        channel.is_some_and(|channel| {
+            filter.names(channel.id.as_str()) && (!filter.public_only || channel.is_public())
+        })
     }
 
     /// Whether the events of a channel that has been deleted could have been for this subscriber.
@@ -79,7 +83,9 @@ impl Scope {
 
     fn is_allowed(&self) -> bool {
         match (&self.channel, &self.grant) {
-            (Some(channel), Some(grant)) => self.relay.0.keys.still_holds(channel.settings().config(), grant),
+            (Some(channel), Some(grant)) => {
+                self.relay.0.keys.still_holds(channel.settings().config(), grant)
+            }
             _ => true,
         }
     }
@@ -116,17 +122,27 @@ impl Subscription {
         let public_only = channel.is_none() && grant.is_some_and(|grant| grant.is_anonymous());
         let filtered = public_only || !types.is_empty() || !channels.is_empty();
         let filter = filtered.then(|| Box::new(Filter { types, channels, public_only }));
-        let retention = channel.as_ref().map(|channel| registry.retention(channel.settings().config()));
+        let retention =
+            channel.as_ref().map(|channel| registry.retention(channel.settings().config()));
         let scope = Scope { relay: relay.clone(), channel, grant, filter };
 
         // Read before joining: the ring then has, or had, all its events up to this position.
         let head = registry.head();
-        let stall_limit = stall_timeout.map_or(u32::MAX, |timeout| timeout.div_duration_f64(SWEEP_INTERVAL).ceil() as u32);
-        let (key, ring_from) = scope.ring().join(Joiner { slot, forwarder, stall_limit, resume: after.zip(retention) });
+        let stall_limit = stall_timeout
+            .map_or(u32::MAX, |timeout| timeout.div_duration_f64(SWEEP_INTERVAL).ceil() as u32);
+        let (key, ring_from) = scope.ring().join(Joiner {
+            slot,
+            forwarder,
+            stall_limit,
+            resume: after.zip(retention),
+        });
         let cursor = if start == Start::Now { head.max(ring_from) } else { after.unwrap_or(0) };
-        let replay = (cursor < ring_from || owed.is_some()).then(|| Replay::new(ring_from, after.is_none(), owed));
+        let replay = (cursor < ring_from || owed.is_some())
+            .then(|| Replay::new(ring_from, after.is_none(), owed));
         let expiry = grant.and_then(|grant| grant.expires).map(|expires| {
-            Box::pin(tokio::time::sleep(expires.duration_since(SystemTime::now()).unwrap_or_default()))
+            Box::pin(tokio::time::sleep(
+                expires.duration_since(SystemTime::now()).unwrap_or_default(),
+            ))
         });
         Ok(Self { scope, key, cursor, unread: None, replay, expiry, parked: false, end: None })
     }
@@ -164,7 +180,11 @@ impl Subscription {
         self.end
     }
 
-    fn poll_up_to(&mut self, max_events: usize, cx: &mut Context<'_>) -> Poll<Option<Delivery<Batch>>> {
+    fn poll_up_to(
+        &mut self,
+        max_events: usize,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Delivery<Batch>>> {
         if self.expiry.as_mut().is_some_and(|expiry| expiry.as_mut().poll(cx).is_ready()) {
             self.finish(End::Revoked);
         }
@@ -177,7 +197,11 @@ impl Subscription {
                 return Poll::Ready(Some(Delivery::Event(batch)));
             }
             self.parked = false;
-            let delivery = ready!(if self.replay.is_some() { self.poll_store(cx) } else { self.poll_ring(cx) });
+            let delivery = ready!(if self.replay.is_some() {
+                self.poll_store(cx)
+            } else {
+                self.poll_ring(cx)
+            });
             budget.made_progress();
             if delivery.is_some() {
                 return Poll::Ready(delivery);
@@ -194,7 +218,14 @@ impl Subscription {
             (0, events.len().min(max_events))
         } else {
             let skipped = events.iter().take_while(|event| !self.scope.covers(event)).count();
-            (skipped, events[skipped..].iter().take(max_events).take_while(|event| self.scope.covers(event)).count())
+            (
+                skipped,
+                events[skipped..]
+                    .iter()
+                    .take(max_events)
+                    .take_while(|event| self.scope.covers(event))
+                    .count(),
+            )
         };
         let run = range.start + skipped..range.start + skipped + taken;
         self.cursor = segment.events[run.end - 1].position();
@@ -215,7 +246,9 @@ impl Subscription {
                 self.parked = parked;
                 self.hold(segment);
             }
-            Step::Behind { through } if through > self.cursor => self.replay = Some(Replay::new(through, false, None)),
+            Step::Behind { through } if through > self.cursor => {
+                self.replay = Some(Replay::new(through, false, None))
+            }
             Step::Refusal(refusal) if self.scope.covers(refusal.request()) => {
                 return Poll::Ready(Some(Delivery::Refusal(refusal)));
             }
@@ -258,7 +291,8 @@ impl Subscription {
 
     fn hold(&mut self, segment: Arc<Segment>) {
         let is_read = |event: &Arc<Event>| event.position() <= self.cursor;
-        let start = if is_read(&segment.events[0]) { segment.events.partition_point(is_read) } else { 0 };
+        let start =
+            if is_read(&segment.events[0]) { segment.events.partition_point(is_read) } else { 0 };
         let range = start..segment.events.len();
         self.unread = (!range.is_empty()).then_some(Batch { segment, range });
     }

@@ -193,7 +193,9 @@ impl RelayBuilder {
 
     fn check(&self) -> Result<(), BuildError> {
         let refuse = |setting, problem| Err(BuildError::Setting { setting, problem });
-        for (setting, key) in [("the admin key", &self.keys.admin), ("the read key", &self.keys.read)] {
+        for (setting, key) in
+            [("the admin key", &self.keys.admin), ("the read key", &self.keys.read)]
+        {
             if let Some(key) = key {
                 key.check_as_credential().or_else(|problem| refuse(setting, problem))?;
                 key.warn_if_short(format_args!("{setting}"));
@@ -203,10 +205,16 @@ impl RelayBuilder {
             return refuse("the read key", "is the same as the admin key; use two different keys");
         }
         if self.retention < Duration::from_secs(1) {
-            return refuse("the retention", "must be at least a second; to keep nothing, set the history to 0");
+            return refuse(
+                "the retention",
+                "must be at least a second; to keep nothing, set the history to 0",
+            );
         }
         if self.public_url.as_deref().is_some_and(|url| !is_base_url(url)) {
-            return refuse("the public URL", "must look like https://hooks.example.com, with no query");
+            return refuse(
+                "the public URL",
+                "must look like https://hooks.example.com, with no query",
+            );
         }
         Ok(())
     }

@@ -60,7 +60,11 @@ impl Relay {
     /// # Errors
     /// As [`create_channel`](Self::create_channel). An automatic channel or a tunnel is also
     /// refused at the cap, and under the name of a channel that was once protected.
-    pub async fn create_channel_as(&self, config: ChannelConfig, kind: ChannelKind) -> Result<Channel, ChannelError> {
+    pub async fn create_channel_as(
+        &self,
+        config: ChannelConfig,
+        kind: ChannelKind,
+    ) -> Result<Channel, ChannelError> {
         self.check(&config)?;
         let _reservation = if kind == ChannelKind::Declared { None } else { Some(self.reserve()?) };
         let id = config.id().clone();
@@ -72,9 +76,14 @@ impl Relay {
     }
 
     /// Creates a channel, or gives the one of that name exactly these settings.
-    pub(super) async fn declare_channel(&self, config: ChannelConfig) -> Result<Channel, ChannelError> {
+    pub(super) async fn declare_channel(
+        &self,
+        config: ChannelConfig,
+    ) -> Result<Channel, ChannelError> {
         match self.create_channel(config.clone()).await {
-            Err(ChannelError::Exists(id)) => self.update_channel(id.as_str(), |_| Ok(config.clone())).await,
+            Err(ChannelError::Exists(id)) => {
+                self.update_channel(id.as_str(), |_| Ok(config.clone())).await
+            }
             other => other,
         }
     }
@@ -97,7 +106,9 @@ impl Relay {
             let old = state.settings();
             let mut new = Definition { config: change(old.config())?, ..old.definition.clone() };
             if new.id() != &state.id {
-                return Err(ConfigError::new("id", "cannot be changed; create another channel").into());
+                return Err(
+                    ConfigError::new("id", "cannot be changed; create another channel").into()
+                );
             }
             self.check(&new.config)?;
             if new.kind == ChannelKind::Automatic {
@@ -118,13 +129,19 @@ impl Relay {
     fn check(&self, config: &ChannelConfig) -> Result<(), ConfigError> {
         config.check()?;
         let checker = self.0.registry.rules.checker(config)?;
-        if config.dedupe && config.dedupe_header.is_none() && !checker.as_ref().is_some_and(Checker::has_delivery_id) {
+        if config.dedupe
+            && config.dedupe_header.is_none()
+            && !checker.as_ref().is_some_and(Checker::has_delivery_id)
+        {
             let problem = "needs a provider that sends a delivery id; otherwise name its header in `dedupeHeader`";
             return Err(ConfigError::new("dedupe", problem));
         }
         for (field, token) in config.credentials() {
             if self.0.keys.contains(token.fingerprint()) {
-                return Err(ConfigError::new(field, "is one of the relay's keys, which opens every channel; use another"));
+                return Err(ConfigError::new(
+                    field,
+                    "is one of the relay's keys, which opens every channel; use another",
+                ));
             }
             token.warn_if_short(format_args!("the {field} of channel '{}'", config.id()));
         }
@@ -132,9 +149,14 @@ impl Relay {
     }
 
     fn reserve(&self) -> Result<Reservation<'_>, ChannelError> {
-        let (before, max) = (self.0.creating.fetch_add(1, Relaxed), self.0.limits.max_auto_channels);
+        let (before, max) =
+            (self.0.creating.fetch_add(1, Relaxed), self.0.limits.max_auto_channels);
         let reservation = Reservation(&self.0.creating);
-        if self.0.registry.undeclared() + before < max { Ok(reservation) } else { Err(ChannelError::TooMany(max)) }
+        if self.0.registry.undeclared() + before < max {
+            Ok(reservation)
+        } else {
+            Err(ChannelError::TooMany(max))
+        }
     }
 
     fn handle(&self, state: Arc<ChannelState>) -> Channel {

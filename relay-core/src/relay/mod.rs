@@ -50,7 +50,10 @@ impl Relay {
     ///
     /// # Errors
     /// If the cap on subscribers is reached, or the relay is stopping.
-    pub async fn subscribe_all(&self, options: SubscribeOptions) -> Result<Subscription, SubscribeError> {
+    pub async fn subscribe_all(
+        &self,
+        options: SubscribeOptions,
+    ) -> Result<Subscription, SubscribeError> {
         Subscription::open(self, None, options).await
     }
 
@@ -113,7 +116,10 @@ impl Relay {
         let (Shared { keys, registry, .. }, fingerprint) = (&*self.0, Fingerprint::of(text));
         keys.contains(fingerprint)
             || registry.is_token(fingerprint)
-            || keys.authenticator.as_ref().is_some_and(|authenticator| authenticator.recognizes(text))
+            || keys
+                .authenticator
+                .as_ref()
+                .is_some_and(|authenticator| authenticator.recognizes(text))
     }
 }
 

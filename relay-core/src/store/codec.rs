@@ -116,7 +116,14 @@ impl DeliveryResult {
         };
         let micros = u64::try_from(self.duration.as_micros()).unwrap_or(u64::MAX);
         let flags = [self.outcome.is_ok().into(), self.truncated.into()];
-        write(&[&self.millis.to_le_bytes(), &micros.to_le_bytes(), &flags, &status.to_le_bytes(), headers, body])
+        write(&[
+            &self.millis.to_le_bytes(),
+            &micros.to_le_bytes(),
+            &flags,
+            &status.to_le_bytes(),
+            headers,
+            body,
+        ])
     }
 
     /// Reads the stored form.

@@ -74,7 +74,9 @@ impl Definition {
         let kind = match stored.get("kind")?.as_str()? {
             "declared" => ChannelKind::Declared,
             "automatic" => ChannelKind::Automatic,
-            "tunnel" => ChannelKind::Tunnel { owner: stored.get("owner")?.as_str().map(Into::into) },
+            "tunnel" => {
+                ChannelKind::Tunnel { owner: stored.get("owner")?.as_str().map(Into::into) }
+            }
             _ => return None,
         };
         let config = ChannelConfig::from_stored_json(stored.get_mut("config")?.take()).ok()?;

@@ -53,7 +53,13 @@ impl Feed {
     }
 
     /// A channel exists, or has changed. `last` counts only the first time that `key` is named.
-    pub fn channel_saved(&self, key: ChannelKey, revision: u64, definition: Definition, last: LastEvent) {
+    pub fn channel_saved(
+        &self,
+        key: ChannelKey,
+        revision: u64,
+        definition: Definition,
+        last: LastEvent,
+    ) {
         self.0.save(key, revision, definition, last);
     }
 

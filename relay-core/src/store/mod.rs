@@ -48,7 +48,12 @@ pub trait Store: Send + Sync + 'static {
     async fn create(&self, definition: Definition) -> Result<Creation, StoreError>;
 
     /// Replaces a channel's definition if it is still at `revision`, and says whether it was.
-    async fn update(&self, key: ChannelKey, revision: u64, definition: Definition) -> Result<bool, StoreError>;
+    async fn update(
+        &self,
+        key: ChannelKey,
+        revision: u64,
+        definition: Definition,
+    ) -> Result<bool, StoreError>;
 
     /// Removes a channel with its events, results and delivery ids. An unknown key is no error.
     async fn delete(&self, key: ChannelKey) -> Result<(), StoreError>;
@@ -64,10 +69,19 @@ pub trait Store: Send + Sync + 'static {
 
     /// Announces `result` whole. If the event is still kept, keeps
     /// [`for_history`](DeliveryResult::for_history) of it for as long as the event.
-    async fn add_result(&self, key: ChannelKey, position: u64, result: DeliveryResult) -> Result<(), StoreError>;
+    async fn add_result(
+        &self,
+        key: ChannelKey,
+        position: u64,
+        result: DeliveryResult,
+    ) -> Result<(), StoreError>;
 
     /// The newest [`DeliveryResult::MAX_PER_EVENT`] results of an event, oldest first.
-    async fn results(&self, key: ChannelKey, position: u64) -> Result<Vec<DeliveryResult>, StoreError>;
+    async fn results(
+        &self,
+        key: ChannelKey,
+        position: u64,
+    ) -> Result<Vec<DeliveryResult>, StoreError>;
 
     /// Applies every limit as of `now`. Called each second, and after a channel is updated.
     async fn trim(&self, now: SystemTime) -> Result<(), StoreError>;

@@ -19,7 +19,12 @@ const MAX_NOTES: usize = 100_000;
 pub trait Notes: Send + Sync + 'static {
     /// Sets `key` if its value is `expected`, where `None` is absent, and says whether it was.
     /// With no `value` it removes the note. Of several calls that race, one wins.
-    async fn swap(&self, key: &str, expected: Option<&[u8]>, value: Option<(Bytes, Duration)>) -> Result<bool, StoreError>;
+    async fn swap(
+        &self,
+        key: &str,
+        expected: Option<&[u8]>,
+        value: Option<(Bytes, Duration)>,
+    ) -> Result<bool, StoreError>;
 
     /// The value of `key`.
     async fn get(&self, key: &str) -> Result<Option<Bytes>, StoreError>;
@@ -42,7 +47,12 @@ fn live(note: Option<&(Bytes, Instant)>) -> Option<&Bytes> {
 
 #[async_trait]
 impl Notes for LocalNotes {
-    async fn swap(&self, key: &str, expected: Option<&[u8]>, value: Option<(Bytes, Duration)>) -> Result<bool, StoreError> {
+    async fn swap(
+        &self,
+        key: &str,
+        expected: Option<&[u8]>,
+        value: Option<(Bytes, Duration)>,
+    ) -> Result<bool, StoreError> {
         let mut notes = self.0.lock();
         if live(notes.get(key)).map(|value| &value[..]) != expected {
             return Ok(false);
@@ -50,7 +60,9 @@ impl Notes for LocalNotes {
         match value {
             None => notes.remove(key),
             Some(_) if notes.len() >= MAX_NOTES && !notes.contains_key(key) => {
-                return Err(StoreError::Unavailable(format!("{MAX_NOTES} notes are held already; try again later")));
+                return Err(StoreError::Unavailable(format!(
+                    "{MAX_NOTES} notes are held already; try again later"
+                )));
             }
             Some((value, ttl)) => notes.insert(key.to_owned(), (value, Instant::now() + ttl)),
         };

@@ -52,7 +52,18 @@ struct Sealed {
 impl Buffer {
     pub(super) fn new(budget: Arc<Budget>, keeps_recent: bool, head: u64) -> Self {
         let (sealed, open) = Default::default();
-        Self { budget, keeps_recent, sealed, first: 0, open, open_bytes: 0, open_pins: 0, bytes: 0, floor: head, head }
+        Self {
+            budget,
+            keeps_recent,
+            sealed,
+            first: 0,
+            open,
+            open_bytes: 0,
+            open_pins: 0,
+            bytes: 0,
+            floor: head,
+            head,
+        }
     }
 
     pub(super) fn open_number(&self) -> u64 {
@@ -114,7 +125,9 @@ impl Buffer {
 
     /// The number of the segment that holds the first event after `position`.
     pub(super) fn seek(&self, position: u64) -> u64 {
-        self.first + self.sealed.partition_point(|sealed| sealed.segment.last_position() <= position) as u64
+        self.first
+            + self.sealed.partition_point(|sealed| sealed.segment.last_position() <= position)
+                as u64
     }
 
     pub(super) fn events_after(&self, position: u64) -> impl Iterator<Item = &Arc<Event>> {
@@ -149,7 +162,8 @@ impl Buffer {
             if self.sealed.is_empty() {
                 self.seal();
             }
-            self.floor = self.sealed.pop_front().map_or(self.floor, |oldest| oldest.segment.last_position());
+            self.floor =
+                self.sealed.pop_front().map_or(self.floor, |oldest| oldest.segment.last_position());
             self.first += 1;
             self.bytes -= bytes;
             self.budget.held.fetch_sub(bytes, Relaxed);

@@ -65,9 +65,14 @@ pub(super) struct Joiner {
 }
 
 pub(super) enum Step {
-    Segment { segment: Arc<Segment>, parked: bool },
+    Segment {
+        segment: Arc<Segment>,
+        parked: bool,
+    },
     /// The ring has moved on. Events up to `through` are now to be had only from the store.
-    Behind { through: u64 },
+    Behind {
+        through: u64,
+    },
     Refusal(Arc<Refusal>),
     /// The channel's settings have changed.
     Recheck,
@@ -112,7 +117,9 @@ impl Ring {
 
     /// Makes every reader check its grant before it reads on.
     pub(crate) fn settings_changed(&self) {
-        self.change(|state| state.readers.iter_mut().for_each(|(_, reader)| reader.must_recheck = true));
+        self.change(|state| {
+            state.readers.iter_mut().for_each(|(_, reader)| reader.must_recheck = true)
+        });
     }
 
     pub(crate) fn end(&self, end: End) {
@@ -147,7 +154,8 @@ impl Ring {
     pub(super) fn join(&self, joiner: Joiner) -> (usize, u64) {
         let mut state = self.0.lock();
         let buffer = &mut state.buffer;
-        let recent = joiner.resume.filter(|(cursor, retention)| is_recent(buffer, *cursor, retention));
+        let recent =
+            joiner.resume.filter(|(cursor, retention)| is_recent(buffer, *cursor, retention));
         let from = recent.map_or(buffer.head, |(cursor, _)| cursor);
         let next = buffer.seek(from);
         buffer.pin(next);
@@ -199,7 +207,8 @@ impl Ring {
         }
         let (buffer, reader) = (&mut state.buffer, &mut state.readers[key]);
         if reader.next_refusal < state.refusals_ever {
-            let unread = ((state.refusals_ever - reader.next_refusal) as usize).min(state.refusals.len());
+            let unread =
+                ((state.refusals_ever - reader.next_refusal) as usize).min(state.refusals.len());
             reader.next_refusal = state.refusals_ever - unread.saturating_sub(1) as u64;
             if let Some(refusal) = state.refusals.get(state.refusals.len() - unread) {
                 return Step::Refusal(Arc::clone(refusal));

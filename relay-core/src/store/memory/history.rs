@@ -33,7 +33,10 @@ impl History {
         self.events.push_back(event);
     }
 
-    pub(super) fn within(&self, span: &Span) -> impl DoubleEndedIterator<Item = &Arc<Event>> + use<'_> {
+    pub(super) fn within(
+        &self,
+        span: &Span,
+    ) -> impl DoubleEndedIterator<Item = &Arc<Event>> + use<'_> {
         let start = self.events.partition_point(|event| event.position() <= span.after);
         let end = self.events.partition_point(|event| event.position() <= span.through);
         self.events.range(start..end.max(start))
@@ -63,7 +66,9 @@ impl History {
 
     pub(super) fn expire(&mut self, now: SystemTime) {
         let max_age = self.retention.age;
-        let is_old = |event: &Arc<Event>| now.duration_since(event.timestamp()).is_ok_and(|age| age > max_age);
+        let is_old = |event: &Arc<Event>| {
+            now.duration_since(event.timestamp()).is_ok_and(|age| age > max_age)
+        };
         while self.events.front().is_some_and(is_old) {
             self.trim_oldest();
         }

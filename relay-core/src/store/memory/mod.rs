@@ -14,8 +14,8 @@ use parking_lot::Mutex;
 use self::history::History;
 use self::seen::Seen;
 use super::{
-    Appended, ChannelKey, Creation, Definition, Draft, Feed, LastEvent, Page, Span, Store, StoreError,
-    StoreStatus, Wakeups, async_trait, new_epoch,
+    Appended, ChannelKey, Creation, Definition, Draft, Feed, LastEvent, Page, Span, Store,
+    StoreError, StoreStatus, Wakeups, async_trait, new_epoch,
 };
 use crate::{ChannelId, DeliveryResult, Event};
 
@@ -101,7 +101,8 @@ impl State {
         }
         // Going somewhat below the cap spares the next events this walk over all channels.
         let target = max_bytes - max_bytes / 32;
-        let mut largest: BinaryHeap<_> = self.channels.iter().map(|(key, history)| (history.bytes, *key)).collect();
+        let mut largest: BinaryHeap<_> =
+            self.channels.iter().map(|(key, history)| (history.bytes, *key)).collect();
         while self.bytes > target
             && let Some((_, key)) = largest.pop()
         {
@@ -133,8 +134,12 @@ fn take_page<'a>(events: impl Iterator<Item = &'a Arc<Event>>, span: &Span) -> V
 }
 
 /// The events of all `histories` in `span`, by position.
-fn merge<'a>(histories: &[(&ChannelKey, &'a History)], span: &Span) -> impl Iterator<Item = &'a Arc<Event>> {
-    let mut sources: Vec<_> = histories.iter().map(|(_, history)| history.within(span).peekable()).collect();
+fn merge<'a>(
+    histories: &[(&ChannelKey, &'a History)],
+    span: &Span,
+) -> impl Iterator<Item = &'a Arc<Event>> {
+    let mut sources: Vec<_> =
+        histories.iter().map(|(_, history)| history.within(span).peekable()).collect();
     let mut oldest: BinaryHeap<_> = (sources.iter_mut().enumerate())
         .filter_map(|(index, source)| Some(Reverse((source.peek()?.position(), index))))
         .collect();
@@ -174,9 +179,16 @@ impl Store for MemoryStore {
         Ok(Creation::Created)
     }
 
-    async fn update(&self, key: ChannelKey, revision: u64, definition: Definition) -> Result<bool, StoreError> {
+    async fn update(
+        &self,
+        key: ChannelKey,
+        revision: u64,
+        definition: Definition,
+    ) -> Result<bool, StoreError> {
         let (feed, mut state) = (self.feed()?, self.state.lock());
-        let Some(history) = state.channels.get_mut(&key).filter(|history| history.revision == revision) else {
+        let Some(history) =
+            state.channels.get_mut(&key).filter(|history| history.revision == revision)
+        else {
             return Ok(false);
         };
         history.revision += 1;
@@ -242,7 +254,12 @@ impl Store for MemoryStore {
         Ok(history.map(|history| take_page(history.within(&span).rev(), &span)).unwrap_or_default())
     }
 
-    async fn add_result(&self, key: ChannelKey, position: u64, result: DeliveryResult) -> Result<(), StoreError> {
+    async fn add_result(
+        &self,
+        key: ChannelKey,
+        position: u64,
+        result: DeliveryResult,
+    ) -> Result<(), StoreError> {
         let kept = result.for_history();
         let (feed, mut state) = (self.feed()?, self.state.lock());
         state.change(key, |history| {
@@ -254,8 +271,18 @@ impl Store for MemoryStore {
         Ok(())
     }
 
-    async fn results(&self, key: ChannelKey, position: u64) -> Result<Vec<DeliveryResult>, StoreError> {
-        Ok(self.state.lock().channels.get(&key).map(|history| history.results(position)).unwrap_or_default())
+    async fn results(
+        &self,
+        key: ChannelKey,
+        position: u64,
+    ) -> Result<Vec<DeliveryResult>, StoreError> {
+        Ok(self
+            .state
+            .lock()
+            .channels
+            .get(&key)
+            .map(|history| history.results(position))
+            .unwrap_or_default())
     }
 
     async fn trim(&self, now: SystemTime) -> Result<(), StoreError> {

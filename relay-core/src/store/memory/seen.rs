@@ -15,7 +15,12 @@ pub(super) struct Seen {
 
 impl Seen {
     /// The position that `key` first had; or `None`, after which that is `position`.
-    pub(super) fn first_or_note(&mut self, key: DeliveryKey, position: u64, now: SystemTime) -> Option<u64> {
+    pub(super) fn first_or_note(
+        &mut self,
+        key: DeliveryKey,
+        position: u64,
+        now: SystemTime,
+    ) -> Option<u64> {
         if let Some(first) = self.positions.get(&key) {
             return Some(*first);
         }
