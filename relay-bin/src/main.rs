@@ -1,0 +1,53 @@
+//! The `relay` command. Each subcommand is a module, and is wiring over the library crates.
+
+mod data_dir;
+mod serve;
+mod settings;
+mod units;
+
+use std::io::Write;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+
+use crate::settings::{SettingError, Sources};
+
+/// A webhook relay: signed webhooks in, Server-Sent Events out.
+#[derive(Debug, Parser)]
+#[command(name = "relay", version, max_term_width = 100)]
+#[command(after_help = "Start with:\n  relay serve --channel demo")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Run the relay
+    Serve(Box<serve::Args>),
+}
+
+fn main() -> ExitCode {
+    run().unwrap_or_else(|error| {
+        let _ = writeln!(std::io::stderr(), "error: {error:#}");
+        // clap exits with 2 for a bad flag, so a bad variable or config file does too.
+        ExitCode::from(if error.is::<SettingError>() { 2 } else { 1 })
+    })
+}
+
+fn run() -> anyhow::Result<ExitCode> {
+    let (matches, sources) = settings::resolve(Cli::command(), std::env::args_os().collect())?;
+    let cli = Cli::from_arg_matches(&matches)?;
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(dispatch(cli.command, sources));
+    // Dropping the runtime would wait for a name lookup or a read that nobody needs any more.
+    runtime.shutdown_timeout(Duration::from_secs(1));
+    outcome
+}
+
+async fn dispatch(command: Command, sources: Sources) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Serve(args) => serve::run(*args, sources).await,
+    }
+}

@@ -1,0 +1,111 @@
+//! The flags of `relay serve`. Each is a variable and a key of the config file too.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::ValueHint;
+use relay_core::{ChannelId, Secret};
+
+use super::logging::Level;
+use super::store::Location;
+use crate::{data_dir, units};
+
+const AFTER_HELP: &str = "\
+Examples:
+  relay serve --channel demo
+  relay serve --config relay.toml --listen 0.0.0.0:8080
+
+Every flag is also a variable (--max-body is RELAY_MAX_BODY) and a key of the config file
+(max-body). A flag beats the variable, which beats the file.";
+
+const STORAGE: &str = "Storage";
+const ACCESS: &str = "Access";
+const LIMITS: &str = "Limits";
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = AFTER_HELP, args_override_self = true)]
+pub(crate) struct Args {
+    /// Address to listen on; 0.0.0.0:8080 opens it to the network
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8080", value_parser = units::socket_address)]
+    pub(super) listen: SocketAddr,
+
+    /// Create this channel, public and unsigned, unless it exists; may be repeated
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    pub(super) channel: Vec<ChannelId>,
+
+    /// Create a public channel for any name on first use
+    #[arg(long)]
+    pub(super) auto_channels: bool,
+
+    /// TOML file of settings and channels
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+
+    /// The relay's address as senders see it, such as `https://hooks.example.com`
+    #[arg(long, value_name = "URL")]
+    pub(super) public_url: Option<String>,
+
+    /// How much to log, to standard error
+    #[arg(long, value_name = "LEVEL", default_value = "info", ignore_case = true)]
+    pub(super) log_level: Level,
+
+    /// Folder for channels and events, or `memory` to keep nothing across restarts
+    #[arg(long, help_heading = STORAGE, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    #[arg(default_value = data_dir::DEFAULT)]
+    pub(super) store: Location,
+
+    /// Events kept per channel, unless it says otherwise [default: 10000; 50 in memory]
+    #[arg(long, help_heading = STORAGE, value_name = "N", value_parser = units::count::<u64>)]
+    pub(super) default_history: Option<u64>,
+
+    /// How long events are kept, unless their channel says otherwise
+    #[arg(long, help_heading = STORAGE, value_name = "TIME", default_value = "7d", value_parser = units::duration)]
+    pub(super) retention: Duration,
+
+    /// Most that events may take on disk; past it the largest channel is trimmed
+    #[arg(long, help_heading = STORAGE, value_name = "SIZE", default_value = "2GiB", value_parser = disk_size)]
+    pub(super) max_disk: u64,
+
+    /// Key that may do everything [default: generated]
+    #[arg(long, help_heading = ACCESS, value_name = "KEY")]
+    pub(super) admin_key: Option<Secret>,
+
+    /// Key that reads every channel, and /log-stream
+    #[arg(long, help_heading = ACCESS, value_name = "KEY")]
+    pub(super) read_key: Option<Secret>,
+
+    /// Show the declared channels that have no token on /log-stream, without a key
+    #[arg(long, help_heading = ACCESS)]
+    pub(super) public_log_stream: bool,
+
+    /// Let only web pages of this origin read answers; may be repeated [default: any]
+    #[arg(long, help_heading = ACCESS, value_name = "ORIGIN", value_delimiter = ',')]
+    pub(super) cors_origin: Vec<String>,
+
+    /// Most subscribers at once, of all channels together
+    #[arg(long, help_heading = LIMITS, value_name = "N", default_value = "100", value_parser = units::count::<usize>)]
+    pub(super) max_clients: usize,
+
+    /// Largest webhook body
+    #[arg(long, help_heading = LIMITS, value_name = "SIZE", default_value = "25MiB", value_parser = units::size)]
+    pub(super) max_body: u64,
+
+    /// Time between a stream's heartbeats
+    #[arg(long, help_heading = LIMITS, value_name = "TIME", default_value = "30s", value_parser = units::duration)]
+    pub(super) heartbeat: Duration,
+
+    /// Most automatic channels at once
+    #[arg(long, help_heading = LIMITS, value_name = "N", default_value = "1000", value_parser = units::count::<usize>)]
+    pub(super) max_auto_channels: usize,
+
+    /// How long an automatic channel lasts with no event and no subscriber
+    #[arg(long, help_heading = LIMITS, value_name = "TIME", default_value = "7d", value_parser = units::duration)]
+    pub(super) auto_channel_idle: Duration,
+}
+
+fn disk_size(text: &str) -> Result<u64, &'static str> {
+    Some(units::size(text)?)
+        .filter(|bytes| *bytes >= 1 << 20)
+        .ok_or("it must be at least 1MiB; did you leave out the unit?")
+}

@@ -1,0 +1,117 @@
+//! What the server prints when it is ready: its address, and lines to paste.
+
+use std::io::{self, IsTerminal, Write};
+use std::net::SocketAddr;
+
+use relay_core::{Channel, ChannelKind, Relay, Secret};
+
+use super::Args;
+
+/// More would scroll the address off the screen.
+const MAX_CHANNELS: usize = 20;
+
+pub(super) struct Banner<'a> {
+    pub(super) args: &'a Args,
+    pub(super) relay: &'a Relay,
+    pub(super) admin_key: &'a Secret,
+    pub(super) address: SocketAddr,
+    /// Where this machine reaches the server.
+    pub(super) url: &'a str,
+}
+
+impl Banner<'_> {
+    pub(super) fn print(&self) {
+        let mut stdout = io::stdout().lock();
+        let text = self.lines(stdout.is_terminal()).join("\n") + "\n\n";
+        // The server is no less useful when nobody reads its output.
+        let _ = stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush());
+    }
+
+    fn lines(&self, terminal: bool) -> Vec<String> {
+        let reach = if self.address.ip().is_loopback() {
+            "this machine only; --listen 0.0.0.0:8080 opens it to the network".to_owned()
+        } else {
+            format!("the network, at {}", self.address)
+        };
+        let mut lines = vec![
+            format!("relay {} is listening on {}", env!("CARGO_PKG_VERSION"), self.url),
+            format!("  Open to    {reach}"),
+            format!("  Store      {}", self.args.store),
+            format!("  Admin key  {}", self.admin_key(terminal)),
+        ];
+
+        let mut channels = self.relay.channels();
+        channels.retain(|channel| channel.kind() == ChannelKind::Declared);
+        channels.sort_by_key(|channel| !self.args.channel.contains(channel.id()));
+        for channel in channels.iter().take(MAX_CHANNELS) {
+            lines.push(String::new());
+            lines.extend(self.channel(channel));
+        }
+        if channels.len() > MAX_CHANNELS {
+            lines.push(format!(
+                "\nThere are {} more; GET /admin/channels lists them.",
+                channels.len() - MAX_CHANNELS
+            ));
+        }
+        if self.args.auto_channels {
+            lines.push(format!(
+                "\nAny other name becomes a public channel on first use; {}/new picks one.",
+                self.base()
+            ));
+        } else if channels.is_empty() {
+            lines.push(
+                "\nThere is no channel yet. Start with --channel demo, or POST to /admin/channels."
+                    .into(),
+            );
+        }
+        lines
+    }
+
+    fn admin_key(&self, terminal: bool) -> String {
+        let (key, file) = (
+            self.admin_key.expose(),
+            self.args.store.data_dir().map(|folder| folder.admin_key_file()),
+        );
+        match (file, terminal) {
+            _ if self.args.admin_key.is_some() => "as configured".into(),
+            (Some(file), true) => format!("{key} (kept in {})", file.display()),
+            (Some(file), false) => format!("kept in {}", file.display()),
+            (None, true) => format!("{key} (for this run only)"),
+            (None, false) => {
+                "generated, and shown on a terminal only; set RELAY_ADMIN_KEY to choose one".into()
+            }
+        }
+    }
+
+    fn channel(&self, channel: &Channel) -> Vec<String> {
+        let (id, config, base) = (channel.id(), channel.config(), self.base());
+        let (readers, credential) = match config.token() {
+            Some(_) => ("needs its token to read", r#" -H "Authorization: Bearer $TOKEN""#),
+            None => ("is public: anyone who knows its name can read it, web pages too", ""),
+        };
+        let (webhook, stream) = (format!("{base}/h/{id}"), format!("{base}/{id}/events"));
+        let mut lines = vec![
+            format!("Channel {id} {readers}"),
+            format!(
+                "  Webhook    {webhook}{}",
+                if config.signature().is_some() { " (signed only)" } else { "" }
+            ),
+            format!("  Watch      curl -N{credential} {}", shell_word(&stream)),
+        ];
+        if config.signature().is_none() {
+            let body = r#"-H 'Content-Type: application/json' -d '{"hello":"world"}'"#;
+            lines.push(format!("  Send       curl {} {body}", shell_word(&webhook)));
+        }
+        lines
+    }
+
+    fn base(&self) -> &str {
+        self.relay.public_url().unwrap_or(self.url)
+    }
+}
+
+/// `url` as one word that a shell leaves alone, an IPv6 address's brackets included.
+fn shell_word(url: &str) -> String {
+    let is_plain = url.chars().all(|c| c.is_ascii_alphanumeric() || ":/._-".contains(c));
+    if is_plain { url.to_owned() } else { format!("'{}'", url.replace('\'', r"'\''")) }
+}

@@ -1,0 +1,117 @@
+//! `relay serve`: opens the store, listens, and stops when told to.
+
+mod args;
+mod banner;
+mod channels;
+mod listen;
+mod logging;
+mod signals;
+mod store;
+
+use std::process::ExitCode;
+
+use anyhow::Context;
+use relay_core::{BuildError, Relay, Secret};
+use relay_sse::{RelayService, RelayServiceBuilder, Server};
+use tokio::net::TcpListener;
+
+pub(crate) use self::args::Args;
+use self::banner::Banner;
+use self::signals::Signals;
+use crate::settings::Sources;
+
+/// How many connections may be open beside those of subscribers.
+const MAX_SENDERS: usize = 65_536;
+
+pub(crate) async fn run(args: Args, sources: Sources) -> anyhow::Result<ExitCode> {
+    logging::start(args.log_level);
+    listen::raise_file_limit(args.max_clients);
+    let listener = listen::bind(args.listen)?;
+    let admin_key = match (&args.admin_key, args.store.data_dir()) {
+        (Some(given), _) => given.clone(),
+        (None, Some(folder)) => folder.admin_key()?,
+        (None, None) => Secret::generate()?,
+    };
+    let relay = open(&args, &sources, &admin_key).await?;
+    let outcome = serve(&args, &sources, &relay, &admin_key, listener).await;
+    relay.close().await;
+    outcome
+}
+
+async fn open(args: &Args, sources: &Sources, admin_key: &Secret) -> anyhow::Result<Relay> {
+    let mut builder = store::attach(args, Relay::builder())
+        .admin_key(admin_key.clone())
+        .public_log(args.public_log_stream)
+        .max_subscribers(args.max_clients)
+        .retention(args.retention)
+        .auto_channels(args.auto_channels)
+        .max_auto_channels(args.max_auto_channels)
+        .auto_channel_idle(args.auto_channel_idle);
+    if let Some(key) = &args.read_key {
+        builder = builder.read_key(key.clone());
+    }
+    if let Some(events) = args.default_history {
+        builder = builder.default_history(events);
+    }
+    if let Some(url) = &args.public_url {
+        builder = builder.public_url(url);
+    }
+    builder.build().await.map_err(|error| match &error {
+        // A setting's name in words, such as "the read key", spells its flag.
+        BuildError::Setting { setting, .. } => {
+            let flag = setting.trim_start_matches("the ").replace(' ', "-").to_ascii_lowercase();
+            sources.blame(&flag, &error).into()
+        }
+        _ => error.into(),
+    })
+}
+
+fn service(args: &Args, sources: &Sources, relay: &Relay) -> anyhow::Result<RelayService> {
+    type Step<'a> = &'a dyn Fn(RelayServiceBuilder) -> RelayServiceBuilder;
+    let steps: [(&str, Step<'_>); 3] = [
+        ("heartbeat", &|builder| builder.heartbeat(args.heartbeat)),
+        ("max-body", &|builder| builder.max_body(args.max_body.try_into().unwrap_or(usize::MAX))),
+        ("cors-origin", &|builder| {
+            args.cors_origin.iter().fold(builder, |builder, origin| builder.cors_origin(origin))
+        }),
+    ];
+    let mut builder = RelayService::builder(relay.clone());
+    for (flag, step) in steps {
+        // Tried alone first, so that a refusal can name the flag or the line at fault.
+        step(RelayService::builder(relay.clone()))
+            .build()
+            .map_err(|error| sources.blame(flag, error))?;
+        builder = step(builder);
+    }
+    Ok(builder.build()?)
+}
+
+async fn serve(
+    args: &Args,
+    sources: &Sources,
+    relay: &Relay,
+    admin_key: &Secret,
+    listener: TcpListener,
+) -> anyhow::Result<ExitCode> {
+    let server = Server::new(service(args, sources, relay)?)
+        .max_connections(args.max_clients.saturating_add(MAX_SENDERS));
+    channels::apply(relay, &sources.channels, &args.channel).await?;
+    // Before the banner, since whoever reads that may send a signal at once.
+    let signals = Signals::watch().context("cannot watch for signals")?;
+
+    let address = listener.local_addr()?;
+    let url = listen::local_url(address);
+    let announced = args.store.data_dir().map(|folder| folder.announce(&url)).transpose();
+    // A full disk must not keep the stored events from being served.
+    let _announcement =
+        announced.inspect_err(|error| tracing::warn!("cannot write to the data folder: {error}"));
+    Banner { args, relay, admin_key, address, url: &url }.print();
+
+    tokio::select! {
+        () = server.serve(listener, signals.received(1)) => Ok(ExitCode::SUCCESS),
+        () = signals.received(2) => {
+            tracing::warn!("stopped without waiting for the requests in flight");
+            Ok(ExitCode::FAILURE)
+        }
+    }
+}

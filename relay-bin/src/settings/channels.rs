@@ -1,0 +1,243 @@
+//! The channels of the config file, turned into the JSON form that the admin API takes.
+
+use std::collections::HashMap;
+
+use clap::Arg;
+use relay_core::{ChannelConfig, ConfigError};
+use serde_json::{Map, Value};
+use toml::de::{DeTable, DeValue};
+
+use super::document::{Document, Node, squeeze};
+use super::{SettingError, name};
+
+/// What closes a channel. Leaving one out keeps it, and `false` drops it.
+const GUARDS: [&str; 3] = ["token", "forwardToken", "signature"];
+/// Below these, keys and tables are the user's own data.
+const VERBATIM: [&str; 2] = ["respond.headers", "respond.body"];
+
+/// A channel that the config file declares.
+#[derive(Debug)]
+pub(crate) struct Declaration {
+    pub(crate) config: ChannelConfig,
+    dropped: Vec<&'static str>,
+    places: Places,
+}
+
+impl Declaration {
+    /// Its settings with the tokens and the signature of `stored` that the file does not mention,
+    /// and the keys of those.
+    pub(crate) fn over(&self, stored: &ChannelConfig) -> (ChannelConfig, Vec<&'static str>) {
+        let (mut config, mut kept) = (self.config.clone(), Vec::new());
+        let keeps = |field| !self.dropped.contains(&field);
+        if let (None, Some(token), true) = (config.token(), stored.token(), keeps("token")) {
+            config = config.with_token(token.clone());
+            kept.push("token");
+        }
+        if let (None, Some(token), true) =
+            (config.forward_token(), stored.forward_token(), keeps("forwardToken"))
+        {
+            config = config.with_forward_token(token.clone());
+            kept.push("forward-token");
+        }
+        if let (None, Some(signature), true) =
+            (config.signature(), stored.signature(), keeps("signature"))
+        {
+            config = config.with_signature(signature.clone());
+            kept.push("signature");
+        }
+        (config, kept)
+    }
+
+    /// The file and the line where it begins.
+    pub(crate) fn origin(&self) -> &str {
+        &self.places.channel
+    }
+
+    /// Lays `error` at the line of the field that it names.
+    pub(crate) fn blame(&self, error: &ConfigError) -> SettingError {
+        self.places.blame(error)
+    }
+}
+
+/// Where a channel and its fields stand in the file.
+#[derive(Debug)]
+struct Places {
+    channel: String,
+    /// By a field's name in JSON: its line, and its name as the file spells it.
+    fields: HashMap<String, (String, String)>,
+}
+
+impl Places {
+    fn blame(&self, error: &ConfigError) -> SettingError {
+        let field = error.field();
+        if let Some((origin, written)) = self.fields.get(field) {
+            return SettingError::at(origin, error.to_string().replacen(field, written, 1));
+        }
+        let parent = field.split_once('.').and_then(|(parent, _)| self.fields.get(parent));
+        SettingError::at(parent.map_or(&self.channel, |(origin, _)| origin), error)
+    }
+}
+
+/// Adds the channels of `[channels.NAME]` tables, or of `[[channels]]` tables with an `id`.
+pub(super) fn read(
+    document: &Document,
+    node: &Node<'_>,
+    flags: &[&Arg],
+    declared: &mut Vec<Declaration>,
+) -> Result<(), SettingError> {
+    let named = node
+        .get_ref()
+        .as_table()
+        .into_iter()
+        .flatten()
+        .map(|(id, node)| (Some(id.get_ref().as_ref()), node));
+    let listed = node.get_ref().as_array().into_iter().flatten().map(|node| (None, node));
+    for (id, node) in named.chain(listed) {
+        let declaration = declare(document, id, node, flags)?;
+        if let Some(first) =
+            declared.iter().find(|other| other.config.id() == declaration.config.id())
+        {
+            let problem = format!(
+                "channel '{}' is also declared at {}; keep one",
+                first.config.id(),
+                first.origin()
+            );
+            return Err(SettingError::at(declaration.origin(), problem));
+        }
+        declared.push(declaration);
+    }
+    Ok(())
+}
+
+fn declare(
+    document: &Document,
+    id: Option<&str>,
+    node: &Node<'_>,
+    flags: &[&Arg],
+) -> Result<Declaration, SettingError> {
+    let Some(table) = node.get_ref().as_table() else {
+        return Err(
+            document.error(node.span(), "a channel is a table of its own, under [channels.NAME]")
+        );
+    };
+    let places = Places { channel: document.origin(node.span()), fields: HashMap::new() };
+    let mut converter = Converter { document, places };
+    let mut object = converter.table(table, "", "")?;
+    let places = converter.places;
+    if let Some(id) = id
+        && object.insert("id".into(), id.into()).is_some_and(|other| other != id)
+    {
+        return Err(SettingError::at(
+            &places.fields["id"].0,
+            "`id` differs from the table's name; leave it out",
+        ));
+    }
+    let dropped: Vec<_> =
+        GUARDS.into_iter().filter(|guard| object.get(*guard) == Some(&false.into())).collect();
+    object.retain(|key, _| !dropped.contains(&key.as_str()));
+    match ChannelConfig::from_json(object.into()) {
+        Ok(config) => Ok(Declaration { config, dropped, places }),
+        Err(error) => {
+            let key = squeeze(error.field().rsplit('.').next().unwrap_or_default());
+            let is_flag = flags.iter().any(|flag| squeeze(name(flag)) == key);
+            Err(match places.fields.get(error.field()).filter(|_| is_flag) {
+                Some((origin, written)) => SettingError::at(
+                    origin,
+                    format!("`{written}` is the server's; move it above the first [table]"),
+                ),
+                None => places.blame(&error),
+            })
+        }
+    }
+}
+
+/// Turns TOML into JSON and notes each field's line. `field` is a dotted path in JSON's spelling,
+/// and `written` is the same path in the file's.
+struct Converter<'a> {
+    document: &'a Document,
+    places: Places,
+}
+
+impl Converter<'_> {
+    fn table(
+        &mut self,
+        table: &DeTable<'_>,
+        field: &str,
+        written: &str,
+    ) -> Result<Map<String, Value>, SettingError> {
+        let mut object = Map::new();
+        for (key, node) in table {
+            let (origin, key) = (self.document.origin(key.span()), key.get_ref());
+            let name = if is_verbatim(field) { key.to_string() } else { camel_case(key) };
+            let (field, written) =
+                (dotted(field, &name), dotted(written, &key.escape_debug().to_string()));
+            if object.insert(name, self.value(node, &field, &written)?).is_some() {
+                return Err(SettingError::at(
+                    &origin,
+                    format!("`{written}` is set twice; keep one"),
+                ));
+            }
+            self.places.fields.insert(field, (origin, written));
+        }
+        Ok(object)
+    }
+
+    fn value(
+        &mut self,
+        node: &Node<'_>,
+        field: &str,
+        written: &str,
+    ) -> Result<Value, SettingError> {
+        if !is_verbatim(field)
+            && let Some(text) = self.document.follow(node)?
+        {
+            return Ok(text.into());
+        }
+        let out_of_range =
+            || self.document.error(node.span(), format!("`{written}` is out of range"));
+        Ok(match node.get_ref() {
+            DeValue::String(text) => text.as_ref().into(),
+            DeValue::Boolean(on) => (*on).into(),
+            DeValue::Datetime(time) => time.to_string().into(),
+            DeValue::Integer(n) => {
+                i64::from_str_radix(n.as_str(), n.radix()).map_err(|_| out_of_range())?.into()
+            }
+            DeValue::Float(n) => n
+                .as_str()
+                .parse()
+                .ok()
+                .and_then(serde_json::Number::from_f64)
+                .ok_or_else(out_of_range)?
+                .into(),
+            DeValue::Array(items) => items
+                .iter()
+                .map(|item| self.value(item, field, written))
+                .collect::<Result<_, _>>()?,
+            DeValue::Table(table) => self.table(table, field, written)?.into(),
+        })
+    }
+}
+
+fn is_verbatim(field: &str) -> bool {
+    VERBATIM.iter().any(|root| field.starts_with(root))
+}
+
+fn dotted(parent: &str, key: &str) -> String {
+    if parent.is_empty() { key.to_owned() } else { format!("{parent}.{key}") }
+}
+
+/// `max-history`, `max_history`, `MAX_HISTORY` and `MaxHistory` all become `maxHistory`.
+fn camel_case(key: &str) -> String {
+    let mut camel = String::new();
+    for word in key.split(['-', '_', ' ']) {
+        let word =
+            if word.contains(char::is_lowercase) { word.to_owned() } else { word.to_lowercase() };
+        let mut letters = word.chars();
+        let first = letters.next();
+        camel.extend(first.map(|c| {
+            if camel.is_empty() { c.to_ascii_lowercase() } else { c.to_ascii_uppercase() }
+        }));
+        camel.extend(letters);
+    }
+    camel
+}

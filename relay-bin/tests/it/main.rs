@@ -1,0 +1,8 @@
+//! The `relay` binary, run as its users run it.
+
+mod config_file;
+mod harness;
+mod serve;
+mod settings;
+#[cfg(unix)]
+mod stopping;
