@@ -247,7 +247,7 @@ impl Subscription {
                 self.hold(segment);
             }
             Step::Behind { through } if through > self.cursor => {
-                self.replay = Some(Replay::new(through, false, None))
+                self.replay = Some(Replay::new(through, false, None));
             }
             Step::Refusal(refusal) if self.scope.covers(refusal.request()) => {
                 return Poll::Ready(Some(Delivery::Refusal(refusal)));

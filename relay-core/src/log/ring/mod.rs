@@ -118,7 +118,7 @@ impl Ring {
     /// Makes every reader check its grant before it reads on.
     pub(crate) fn settings_changed(&self) {
         self.change(|state| {
-            state.readers.iter_mut().for_each(|(_, reader)| reader.must_recheck = true)
+            state.readers.iter_mut().for_each(|(_, reader)| reader.must_recheck = true);
         });
     }
 
