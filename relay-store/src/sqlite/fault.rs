@@ -1,0 +1,87 @@
+//! What goes wrong with the files, and how it is told.
+
+use std::io;
+use std::path::Path;
+
+use relay_core::store::StoreError;
+use rusqlite::ErrorCode;
+
+pub(super) type Result<T, E = Fault> = std::result::Result<T, E>;
+
+/// Its text may reach a sender, so it names no path.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Fault {
+    #[error("the disk is full; free some space")]
+    DiskFull,
+    #[error("the disk failed ({0}); check its free space, health and permissions")]
+    Disk(String),
+    #[error("another program has locked the database; close that program")]
+    Busy,
+    #[error("too many writes are waiting for the disk; try again shortly")]
+    QueueFull,
+    #[error("the store is closed")]
+    Closed,
+    #[error(
+        "the database is damaged ({0}); restore a backup, or move the data folder away to start empty"
+    )]
+    Damaged(String),
+    #[error("{0}")]
+    Refused(String),
+}
+
+impl Fault {
+    pub(super) fn damaged(how: impl Into<String>) -> Self {
+        Self::Damaged(how.into())
+    }
+
+    /// The error for an operator, who needs to know which `path` it was.
+    pub(super) fn at(&self, action: &str, path: &Path) -> StoreError {
+        self.worded(format!("cannot {action} {}: {self}", path.display()))
+    }
+
+    pub(super) fn to_error(&self) -> StoreError {
+        self.worded(self.to_string())
+    }
+
+    fn worded(&self, text: String) -> StoreError {
+        match self {
+            Self::Damaged(_) | Self::Refused(_) => StoreError::Unusable(text),
+            _ => StoreError::Unavailable(text),
+        }
+    }
+}
+
+impl From<rusqlite::Error> for Fault {
+    fn from(error: rusqlite::Error) -> Self {
+        use ErrorCode::*;
+        match error.sqlite_error_code() {
+            Some(DiskFull) => Self::DiskFull,
+            Some(DatabaseBusy | DatabaseLocked | FileLockingProtocolFailed) => Self::Busy,
+            Some(
+                SystemIoFailure | CannotOpen | ReadOnly | PermissionDenied | OutOfMemory
+                | NoLargeFileSupport,
+            ) => Self::Disk(error.sqlite_error().map(ToString::to_string).unwrap_or_default()),
+            // The statements are fixed, so a missing table or a value of the wrong type is damage too.
+            _ => Self::Damaged(error.to_string()),
+        }
+    }
+}
+
+impl From<io::Error> for Fault {
+    fn from(error: io::Error) -> Self {
+        use io::ErrorKind::*;
+        match error.kind() {
+            StorageFull | QuotaExceeded => Self::DiskFull,
+            PermissionDenied | ReadOnlyFilesystem => {
+                Self::Refused(format!("{error}; choose a place that this user may write to"))
+            }
+            _ => Self::Disk(error.to_string()),
+        }
+    }
+}
+
+impl From<StoreError> for Fault {
+    fn from(error: StoreError) -> Self {
+        Self::Refused(error.to_string())
+    }
+}

@@ -1,0 +1,253 @@
+//! The store in a local folder.
+//!
+//! Changes go through a `queue` to the one `writer`, which applies a group of them in a
+//! `transaction`. Reads go to the `readers`, each of which sees a `snapshot`.
+
+mod backup;
+mod fault;
+mod folder;
+mod format;
+mod ledger;
+mod queue;
+mod readers;
+mod snapshot;
+mod transaction;
+mod trim;
+mod writer;
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+use std::time::SystemTime;
+
+use relay_core::store::{
+    Appended, ChannelKey, Creation, Definition, Draft, Feed, Page, Span, Store, StoreError,
+    StoreStatus, async_trait,
+};
+use relay_core::{DeliveryResult, Event};
+
+pub use self::backup::Backup;
+use self::fault::{Fault, Result};
+use self::queue::{Purpose, Queue};
+use self::writer::{Shared, Writer};
+
+const MIN_MAX_BYTES: u64 = 1 << 20;
+/// SQLite's limit on a row is a billion bytes.
+const MAX_EVENT_BYTES: usize = 950 << 20;
+/// Giving space back is in no hurry, and whoever asked for the trim is waiting.
+const SHRINKS_PER_TRIM: usize = 32;
+
+/// Keeps channels and events in a SQLite database, in a folder that it has to itself.
+///
+/// A change is acknowledged, and shown to subscribers, only after it has been synced to the disk.
+/// One thread of its own writes, and changes that arrive together share one sync.
+///
+/// ```
+/// use relay_core::{ChannelConfig, Message, Relay};
+/// use relay_store::SqliteStore;
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let folder = tempfile::tempdir()?;
+/// let relay = Relay::builder().store(SqliteStore::new(&folder)).build().await?;
+/// let orders = relay.create_channel(ChannelConfig::new("orders".parse()?)).await?;
+/// let id = orders.publish(Message::new("paid")).await?;
+/// relay.close().await;
+///
+/// let relay = Relay::builder().store(SqliteStore::new(&folder)).build().await?;
+/// let event = relay.find_channel("orders").await?.event(id).await?;
+/// assert_eq!(event.message().body(), "paid");
+/// # relay.close().await;
+/// # Ok(())
+/// # }
+/// ```
+pub struct SqliteStore {
+    dir: PathBuf,
+    max_bytes: u64,
+    shared: OnceLock<Arc<Shared>>,
+}
+
+impl SqliteStore {
+    /// A store in `dir`. The folder is opened when the relay is built, and made if need be.
+    pub fn new(dir: impl AsRef<Path>) -> Self {
+        Self { dir: dir.as_ref().into(), max_bytes: 2 << 30, shared: OnceLock::new() }
+    }
+
+    /// Caps the database, from 1 MiB up. The default is 2 GiB. At the cap, the largest channel
+    /// loses its oldest events. The write-ahead log beside it takes up to about 20 MiB more.
+    #[must_use]
+    pub fn max_bytes(mut self, bytes: u64) -> Self {
+        self.max_bytes = bytes;
+        self
+    }
+
+    /// Copies the store in `dir`, as it is at one moment, to a new `file`. A relay may be using
+    /// it, in this process or another. To restore it, put it in an empty folder as `relay.db`.
+    ///
+    /// # Errors
+    /// If `dir` holds no store, `file` exists, or the copy cannot be written. No file is left then.
+    pub async fn backup(
+        dir: impl AsRef<Path>,
+        file: impl AsRef<Path>,
+    ) -> Result<Backup, StoreError> {
+        let (dir, file) = (dir.as_ref().to_owned(), file.as_ref().to_owned());
+        unblock(move || Ok(backup::back_up(&dir, &file))).await.map_err(|fault| fault.to_error())?
+    }
+
+    fn shared(&self) -> Result<&Shared, StoreError> {
+        self.shared
+            .get()
+            .map(Arc::as_ref)
+            .ok_or_else(|| StoreError::Unusable("the store has not been opened".into()))
+    }
+
+    fn queue(&self) -> Result<&Queue, StoreError> {
+        Ok(&self.shared()?.queue)
+    }
+}
+
+#[async_trait]
+impl Store for SqliteStore {
+    fn is_durable(&self) -> bool {
+        true
+    }
+
+    async fn open(&self, feed: Feed) -> Result<(), StoreError> {
+        let (dir, max_bytes) = (self.dir.clone(), self.max_bytes);
+        if dir.as_os_str().is_empty() {
+            return Err(StoreError::Unusable(
+                "the name of the data folder is empty; name a folder".into(),
+            ));
+        } else if max_bytes < MIN_MAX_BYTES {
+            return Err(StoreError::Unusable(format!(
+                "a store of {max_bytes} bytes is too small; allow it at least 1 MiB"
+            )));
+        }
+        let writer = unblock(move || Writer::open(&dir, max_bytes, feed)).await;
+        let shared = writer
+            .and_then(Writer::start)
+            .map_err(|fault| fault.at("open the data folder", &self.dir))?;
+        self.shared.get_or_init(|| shared);
+        Ok(())
+    }
+
+    async fn create(&self, definition: Definition) -> Result<Creation, StoreError> {
+        self.queue()?
+            .submit(Purpose::Write(0), move |transaction| transaction.create(definition))
+            .await
+    }
+
+    async fn update(
+        &self,
+        key: ChannelKey,
+        revision: u64,
+        definition: Definition,
+    ) -> Result<bool, StoreError> {
+        self.queue()?
+            .submit(Purpose::Write(0), move |transaction| {
+                transaction.update(key, revision, definition)
+            })
+            .await
+    }
+
+    async fn delete(&self, key: ChannelKey) -> Result<(), StoreError> {
+        self.queue()?.submit(Purpose::Write(0), move |transaction| transaction.delete(key)).await
+    }
+
+    async fn append(&self, draft: Draft) -> Result<Appended, StoreError> {
+        if draft.size() > MAX_EVENT_BYTES {
+            return Err(StoreError::Unusable(
+                "the store cannot keep an event of over 950 MiB; send less".into(),
+            ));
+        }
+        self.queue()?
+            .submit(Purpose::Write(draft.size()), move |transaction| transaction.append(draft))
+            .await
+    }
+
+    async fn read(&self, span: Span) -> Result<Page, StoreError> {
+        self.shared()?.readers.read(move |snapshot| snapshot.read(&span)).await
+    }
+
+    async fn read_back(&self, span: Span) -> Result<Vec<Arc<Event>>, StoreError> {
+        self.shared()?.readers.read(move |snapshot| snapshot.read_back(&span)).await
+    }
+
+    async fn add_result(
+        &self,
+        key: ChannelKey,
+        position: u64,
+        result: DeliveryResult,
+    ) -> Result<(), StoreError> {
+        let purpose = Purpose::Write(result.size());
+        self.queue()?
+            .submit(purpose, move |transaction| transaction.add_result(key, position, result))
+            .await
+    }
+
+    async fn results(
+        &self,
+        key: ChannelKey,
+        position: u64,
+    ) -> Result<Vec<DeliveryResult>, StoreError> {
+        self.shared()?.readers.read(move |snapshot| snapshot.results(key, position)).await
+    }
+
+    async fn trim(&self, now: SystemTime) -> Result<(), StoreError> {
+        // Each step joins the end of the queue, so that senders get their turns in between.
+        let queue = self.queue()?;
+        while queue.submit(Purpose::Trim, move |transaction| transaction.trim(now)).await? {}
+        for _ in 0..SHRINKS_PER_TRIM {
+            if !queue.submit(Purpose::Shrink, |transaction| transaction.shrink()).await? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn status(&self) -> StoreStatus {
+        match self.shared.get() {
+            Some(shared) => {
+                StoreStatus::new(shared.ready.load(Relaxed), shared.bytes.load(Relaxed))
+            }
+            None => StoreStatus::new(false, 0),
+        }
+    }
+
+    async fn close(&self) {
+        if let Some(shared) = self.shared.get() {
+            shared.queue.close();
+            // Nothing is ever sent: this ends when the writer drops its half.
+            let _ = shared.running.clone().changed().await;
+        }
+    }
+}
+
+/// The writer finishes what was accepted, then lets go of the folder.
+impl Drop for SqliteStore {
+    fn drop(&mut self) {
+        if let Some(shared) = self.shared.get() {
+            shared.queue.close();
+        }
+    }
+}
+
+impl fmt::Debug for SqliteStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SqliteStore")
+            .field("dir", &self.dir)
+            .field("status", &self.status())
+            .finish_non_exhaustive()
+    }
+}
+
+/// Runs `work` on a thread that may block, and passes on its panic.
+async fn unblock<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    tokio::task::spawn_blocking(work).await.unwrap_or_else(|error| match error.try_into_panic() {
+        Ok(panic) => std::panic::resume_unwind(panic),
+        Err(_) => Err(Fault::Closed),
+    })
+}

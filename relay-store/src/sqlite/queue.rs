@@ -1,0 +1,126 @@
+//! The bounded queue from callers to the writer.
+
+use std::collections::VecDeque;
+
+use parking_lot::{Condvar, Mutex};
+use relay_core::store::StoreError;
+use tokio::sync::oneshot;
+
+use super::fault::{Fault, Result};
+use super::transaction::Transaction;
+
+const MAX_JOBS: usize = 16_384;
+const MAX_BYTES: usize = 128 << 20;
+const MAX_GROUP_JOBS: usize = 1024;
+const MAX_GROUP_BYTES: usize = 8 << 20;
+
+/// What a job is for. Only writes share a transaction, so that failed upkeep fails no sender.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    /// A caller's change, which holds this many bytes while it waits.
+    Write(usize),
+    Trim,
+    Shrink,
+}
+
+/// A change, and someone who waits to hear how it went.
+pub(super) trait Job: Send {
+    fn apply(&mut self, transaction: &mut Transaction<'_>) -> Result<()>;
+    fn answer(self: Box<Self>, committed: Result<(), StoreError>);
+}
+
+struct Call<F, T> {
+    change: Option<F>,
+    value: Option<T>,
+    reply: oneshot::Sender<Result<T, StoreError>>,
+}
+
+impl<F: FnOnce(&mut Transaction<'_>) -> Result<T> + Send, T: Send> Job for Call<F, T> {
+    fn apply(&mut self, transaction: &mut Transaction<'_>) -> Result<()> {
+        self.value = self.change.take().map(|change| change(transaction)).transpose()?;
+        Ok(())
+    }
+
+    fn answer(self: Box<Self>, committed: Result<(), StoreError>) {
+        let Self { value, reply, .. } = *self;
+        if let Some(answer) = committed.map(|()| value).transpose() {
+            // The caller may have gone.
+            let _ = reply.send(answer);
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Queue {
+    state: Mutex<State>,
+    filled: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    jobs: VecDeque<(Purpose, Box<dyn Job>)>,
+    bytes: usize,
+    closed: bool,
+}
+
+impl Queue {
+    /// Has the writer make `change`, and returns its value once it is safe and announced.
+    pub(super) async fn submit<T: Send + 'static>(
+        &self,
+        purpose: Purpose,
+        change: impl FnOnce(&mut Transaction<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let (reply, answer) = oneshot::channel();
+        self.push(purpose, Box::new(Call { change: Some(change), value: None, reply }))
+            .map_err(|fault| fault.to_error())?;
+        answer.await.unwrap_or_else(|_| Err(Fault::Closed.to_error()))
+    }
+
+    fn push(&self, purpose: Purpose, job: Box<dyn Job>) -> Result<()> {
+        let mut state = self.state.lock();
+        if state.closed {
+            return Err(Fault::Closed);
+        }
+        if let Purpose::Write(bytes) = purpose {
+            if state.jobs.len() >= MAX_JOBS || state.bytes >= MAX_BYTES {
+                return Err(Fault::QueueFull);
+            }
+            state.bytes += bytes;
+        }
+        state.jobs.push_back((purpose, job));
+        drop(state);
+        self.filled.notify_one();
+        Ok(())
+    }
+
+    /// Waits for jobs, and moves those of the next transaction to `group`. Returns the purpose of
+    /// the first; `None` once the queue is closed and empty.
+    pub(super) fn take(&self, group: &mut Vec<Box<dyn Job>>) -> Option<Purpose> {
+        let mut state = self.state.lock();
+        self.filled.wait_while(&mut state, |state| state.jobs.is_empty() && !state.closed);
+        let (purpose, first) = state.jobs.pop_front()?;
+        group.push(first);
+        if let Purpose::Write(mut bytes) = purpose {
+            while group.len() < MAX_GROUP_JOBS
+                && let Some(&(Purpose::Write(more), _)) = state.jobs.front()
+                && bytes + more <= MAX_GROUP_BYTES
+            {
+                bytes += more;
+                group.extend(state.jobs.pop_front().map(|(_, job)| job));
+            }
+            state.bytes -= bytes;
+        }
+        Some(purpose)
+    }
+
+    /// Refuses new jobs. Those that wait are still done.
+    pub(super) fn close(&self) {
+        self.state.lock().closed = true;
+        self.filled.notify_one();
+    }
+
+    /// Refuses new jobs and fails those that wait.
+    pub(super) fn abandon(&self) {
+        *self.state.lock() = State { closed: true, ..State::default() };
+    }
+}

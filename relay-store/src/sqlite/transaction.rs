@@ -1,0 +1,250 @@
+//! One transaction of the writer, and the changes that callers ask for.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use relay_core::store::{
+    Appended, ChannelKey, Creation, Definition, Draft, Feed, LastEvent, Wakeups,
+};
+use relay_core::{DeliveryResult, Event};
+use rusqlite::{Connection, OptionalExtension, Params, params};
+
+use super::fault::Result;
+use super::format::{checksum, to_millis};
+use super::ledger::{Ledger, Log, Tally};
+
+/// Changes the database and the ledger together. Dropped without a commit, it puts both back.
+pub(super) struct Transaction<'a> {
+    pub(super) db: &'a Connection,
+    pub(super) ledger: &'a mut Ledger,
+    pub(super) max_bytes: u64,
+    feed: &'a Feed,
+    log_before: Log,
+    /// Each tally that has changed, as it was; `None` if it is new.
+    pub(super) tallies_before: HashMap<ChannelKey, Option<Tally>>,
+    announcements: Vec<Announcement>,
+}
+
+/// What the relay is told once a change is safe.
+pub(super) enum Announcement {
+    Saved(ChannelKey, u64, Box<Definition>, LastEvent),
+    Deleted(ChannelKey),
+    Event(Arc<Event>),
+    Result(ChannelKey, u64, Box<DeliveryResult>),
+}
+
+impl Announcement {
+    pub(super) fn make(self, feed: &Feed, wakeups: &mut Wakeups) {
+        match self {
+            Self::Saved(key, revision, definition, last) => {
+                feed.channel_saved(key, revision, *definition, last)
+            }
+            Self::Deleted(key) => feed.channel_deleted(key),
+            Self::Event(event) => feed.event(&event, wakeups),
+            Self::Result(key, position, result) => feed.result(key, position, &result),
+        }
+    }
+}
+
+impl<'a> Transaction<'a> {
+    pub(super) fn begin(
+        db: &'a Connection,
+        ledger: &'a mut Ledger,
+        feed: &'a Feed,
+        max_bytes: u64,
+    ) -> Result<Self> {
+        let (log_before, tallies_before, announcements) = (ledger.log, HashMap::new(), Vec::new());
+        let transaction =
+            Self { db, ledger, max_bytes, feed, log_before, tallies_before, announcements };
+        transaction.execute("BEGIN IMMEDIATE", [])?;
+        Ok(transaction)
+    }
+
+    /// Returns once the changes are on the disk.
+    pub(super) fn commit(mut self) -> Result<Vec<Announcement>> {
+        for key in self.tallies_before.keys() {
+            match self.ledger.tallies.get(key) {
+                Some(tally) => tally.save(self.db, *key)?,
+                None => drop(self.execute("DELETE FROM tallies WHERE channel = ?", [key.0])?),
+            }
+        }
+        if self.ledger.log != self.log_before {
+            self.ledger.log.save(self.db)?;
+        }
+        self.execute("COMMIT", [])?;
+        self.log_before = self.ledger.log;
+        self.tallies_before.clear();
+        Ok(std::mem::take(&mut self.announcements))
+    }
+
+    /// Returns how many rows changed.
+    pub(super) fn execute(&self, sql: &str, params: impl Params) -> Result<u64> {
+        Ok(self.db.prepare_cached(sql)?.execute(params)? as u64)
+    }
+
+    /// The number in the first row, if there is a row.
+    pub(super) fn find(&self, sql: &str, params: impl Params) -> Result<Option<u64>> {
+        Ok(self.db.prepare_cached(sql)?.query_row(params, |row| row.get(0)).optional()?)
+    }
+
+    /// The sum of the numbers in all rows.
+    pub(super) fn sum(&self, sql: &str, params: impl Params) -> Result<u64> {
+        Ok(self
+            .db
+            .prepare_cached(sql)?
+            .query_map(params, |row| row.get::<_, u64>(0))?
+            .sum::<Result<_, _>>()?)
+    }
+
+    /// The only way to change a tally, so that each change is saved or undone.
+    pub(super) fn tally(&mut self, key: ChannelKey) -> &mut Tally {
+        self.tallies_before.entry(key).or_insert_with(|| self.ledger.tallies.get(&key).copied());
+        self.ledger.tallies.entry(key).or_default()
+    }
+
+    pub(super) fn remove_tally(&mut self, key: ChannelKey) {
+        self.tally(key);
+        self.ledger.tallies.remove(&key);
+    }
+
+    fn has_channel(&self, key: ChannelKey) -> bool {
+        self.ledger.tallies.get(&key).is_some_and(|tally| tally.retention.is_some())
+    }
+
+    pub(super) fn create(&mut self, definition: Definition) -> Result<Creation> {
+        let name = definition.id().as_str();
+        if self.find("SELECT key FROM channels WHERE name = ?", [name])?.is_some() {
+            return Ok(Creation::Exists);
+        }
+        let seal = self.find("SELECT seal FROM seals WHERE name = ?", [name])?.unwrap_or(0);
+        if !definition.may_take(seal.try_into().unwrap_or(u8::MAX)) {
+            return Ok(Creation::Sealed);
+        }
+        self.ledger.log.last_key += 1;
+        let Log { last_key, deleted_through, .. } = self.ledger.log;
+        let tally = self.tally(ChannelKey(last_key));
+        (tally.trimmed_through, tally.last_position) = (deleted_through, deleted_through);
+        self.save(ChannelKey(last_key), 1, definition)?;
+        Ok(Creation::Created)
+    }
+
+    pub(super) fn update(
+        &mut self,
+        key: ChannelKey,
+        revision: u64,
+        definition: Definition,
+    ) -> Result<bool> {
+        let is_current =
+            self.find("SELECT revision FROM channels WHERE key = ?", [key.0])? == Some(revision);
+        if is_current {
+            self.save(key, revision + 1, definition)?;
+        }
+        Ok(is_current)
+    }
+
+    fn save(&mut self, key: ChannelKey, revision: u64, definition: Definition) -> Result<()> {
+        let (name, stored) = (definition.id().as_str(), definition.to_bytes());
+        self.execute(
+            "INSERT OR REPLACE INTO channels VALUES (?, ?, ?, ?, ?)",
+            params![key.0, name, revision, checksum(&[&stored]), stored],
+        )?;
+        if definition.seal() > 0 {
+            self.execute(
+                "INSERT INTO seals VALUES (?, ?) ON CONFLICT DO UPDATE SET seal = max(seal, excluded.seal)",
+                params![name, definition.seal()],
+            )?;
+        }
+        self.tally(key).retention = Some(self.feed.retention(&definition));
+        let last = self.tally(key).last_event();
+        self.announcements.push(Announcement::Saved(key, revision, definition.into(), last));
+        Ok(())
+    }
+
+    /// Hides the channel's events at once. Trimming removes them, some at a time.
+    pub(super) fn delete(&mut self, key: ChannelKey) -> Result<()> {
+        if self.execute("DELETE FROM channels WHERE key = ?", [key.0])? > 0 {
+            self.tally(key).retention = None;
+            self.ledger.log.deleted_through =
+                self.tally(key).last_position.max(self.ledger.log.deleted_through);
+            self.announcements.push(Announcement::Deleted(key));
+        }
+        Ok(())
+    }
+
+    pub(super) fn append(&mut self, draft: Draft) -> Result<Appended> {
+        let (key, position, time) =
+            (draft.channel_key(), self.ledger.log.head + 1, to_millis(draft.timestamp()));
+        if !self.has_channel(key) {
+            return Ok(Appended::NoChannel);
+        }
+        if let Some(digest) = draft.delivery_id() {
+            let sql = "SELECT position FROM deliveries WHERE channel = ? AND digest = ?";
+            if let Some(first) = self.find(sql, params![key.0, digest])? {
+                return Ok(Appended::Duplicate(first));
+            }
+            self.execute(
+                "INSERT INTO deliveries VALUES (?, ?, ?, ?)",
+                params![position, key.0, time, digest],
+            )?;
+            self.ledger.log.deliveries += 1;
+        }
+        let (head, body) = (draft.head_to_bytes(), &draft.body()[..]);
+        self.execute(
+            "INSERT INTO events VALUES (?, ?, ?, ?, ?, ?)",
+            params![position, key.0, time, checksum(&[&head, body]), head, body],
+        )?;
+        self.ledger.log.head = position;
+        let tally = self.tally(key);
+        tally.events += 1;
+        tally.bytes += (head.len() + body.len()) as u64;
+        tally.oldest_time = tally.oldest_time.min(time);
+        (tally.last_position, tally.last_time) = (position, Some(time));
+        self.announcements
+            .push(Announcement::Event(draft.into_event(self.ledger.log.epoch, position)));
+        Ok(Appended::Stored(position))
+    }
+
+    pub(super) fn add_result(
+        &mut self,
+        key: ChannelKey,
+        position: u64,
+        result: DeliveryResult,
+    ) -> Result<()> {
+        if self.has_channel(key)
+            && self.find("SELECT channel FROM events WHERE position = ?", [position])?
+                == Some(key.0)
+        {
+            let stored = result.for_history().to_bytes();
+            self.execute(
+                "INSERT INTO results VALUES (NULL, ?, ?, ?, ?)",
+                params![key.0, position, checksum(&[&stored]), stored],
+            )?;
+            let displaced = self.sum(
+                "DELETE FROM results WHERE id IN (
+                     SELECT id FROM results WHERE channel = ? AND position = ? ORDER BY id DESC LIMIT -1 OFFSET ?
+                 ) RETURNING length(result)",
+                params![key.0, position, DeliveryResult::MAX_PER_EVENT],
+            )?;
+            let tally = self.tally(key);
+            tally.bytes = (tally.bytes + stored.len() as u64).saturating_sub(displaced);
+        }
+        self.announcements.push(Announcement::Result(key, position, result.into()));
+        Ok(())
+    }
+}
+
+impl Drop for Transaction<'_> {
+    fn drop(&mut self) {
+        if !self.db.is_autocommit() {
+            // If this fails so does the next BEGIN, which comes back here.
+            let _ = self.execute("ROLLBACK", []);
+        }
+        self.ledger.log = self.log_before;
+        for (key, before) in self.tallies_before.drain() {
+            match before {
+                Some(tally) => self.ledger.tallies.insert(key, tally),
+                None => self.ledger.tallies.remove(&key),
+            };
+        }
+    }
+}

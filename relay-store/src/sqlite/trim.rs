@@ -1,0 +1,238 @@
+//! Keeping to the limits by count, age and size, in steps short enough not to hold up senders.
+
+use std::collections::BinaryHeap;
+use std::time::SystemTime;
+
+use relay_core::store::{ChannelKey, DEDUPE_CAPACITY, DEDUPE_WINDOW};
+use rusqlite::Connection;
+
+use super::fault::Result;
+use super::format::{cutoff, pragma};
+use super::transaction::Transaction;
+
+/// Roughly what a delivery id takes on disk, with its index.
+const DELIVERY_BYTES: u64 = 128;
+const PAGES_PER_SHRINK: u64 = 128;
+
+/// How much a step may still remove. Its last event may be of any size.
+#[derive(Clone, Copy)]
+struct Budget {
+    rows: u64,
+    bytes: u64,
+}
+
+impl Budget {
+    const STEP: Self = Self { rows: 1024, bytes: 4 << 20 };
+
+    fn is_spent(&self) -> bool {
+        self.rows == 0 || self.bytes == 0
+    }
+
+    fn spend(&mut self, rows: u64, bytes: u64) {
+        *self =
+            Self { rows: self.rows.saturating_sub(rows), bytes: self.bytes.saturating_sub(bytes) };
+    }
+}
+
+/// Which of a channel's oldest events should go: each one that any of these takes.
+#[derive(Clone, Copy, Default)]
+struct Excess {
+    events: u64,
+    bytes: u64,
+    before_time: u64,
+}
+
+/// The bytes of the database file.
+pub(super) struct Space {
+    pub(super) used: u64,
+    free: u64,
+}
+
+impl Space {
+    pub(super) fn of(db: &Connection) -> Result<Self> {
+        let page: u64 = pragma(db, "page_size")?;
+        let (all, free): (u64, u64) = (pragma(db, "page_count")?, pragma(db, "freelist_count")?);
+        Ok(Self { used: all.saturating_sub(free) * page, free: free * page })
+    }
+}
+
+impl Transaction<'_> {
+    /// Removes as much as this transaction added over the limits, so that no flood can outrun
+    /// [`trim`](Self::trim). Returns the bytes in use.
+    pub(super) fn make_room(&mut self, writes: u64) -> Result<u64> {
+        let touched: Vec<_> = self
+            .tallies_before
+            .iter()
+            .map(|(key, before)| (*key, before.unwrap_or_default()))
+            .collect();
+        let mut added_bytes = 0;
+        for (key, before) in touched {
+            let Some(tally) = self.ledger.tallies.get(&key) else { continue };
+            added_bytes += tally.bytes.saturating_sub(before.bytes);
+            let events = tally.surplus().min(tally.events.saturating_sub(before.events));
+            if events > 0 {
+                self.remove_oldest(
+                    key,
+                    Excess { events, ..Excess::default() },
+                    &mut Budget { rows: events, bytes: u64::MAX },
+                )?;
+            }
+        }
+        // Under a small cap, delivery ids must not crowd out the events.
+        let capacity = (DEDUPE_CAPACITY as u64).min(self.max_bytes / 4 / DELIVERY_BYTES);
+        let surplus =
+            self.ledger.log.deliveries.saturating_sub(capacity).min(writes + Budget::STEP.rows);
+        if surplus > 0 {
+            let sql = "DELETE FROM deliveries WHERE position IN (SELECT position FROM deliveries ORDER BY 1 LIMIT ?)";
+            self.forget_deliveries(sql, [surplus])?;
+        }
+        let used = Space::of(self.db)?.used;
+        if used <= self.max_bytes || added_bytes == 0 {
+            return Ok(used);
+        }
+        // One large event may need the room of many small ones.
+        let mut budget = Budget { rows: u64::MAX, bytes: added_bytes * 2 };
+        self.shed(self.max_bytes, &mut budget)?;
+        Ok(Space::of(self.db)?.used)
+    }
+
+    /// One step towards every limit as of `now`. Returns whether there is more to do.
+    pub(super) fn trim(&mut self, now: SystemTime) -> Result<bool> {
+        let mut budget = Budget::STEP;
+        let due = self.ledger.tallies.iter().filter_map(|(key, tally)| {
+            let before_time = cutoff(now, tally.retention?.age);
+            let is_due =
+                tally.surplus() > 0 || (tally.events > 0 && tally.oldest_time < before_time);
+            is_due.then_some((*key, Excess { events: tally.surplus(), bytes: 0, before_time }))
+        });
+        for (key, excess) in due.collect::<Vec<_>>() {
+            self.remove_oldest(key, excess, &mut budget)?;
+        }
+        self.expire_deliveries(cutoff(now, DEDUPE_WINDOW), &mut budget)?;
+        self.purge(&mut budget)?;
+        // Staying somewhat below the cap leaves senders nothing to trim.
+        self.shed(self.max_bytes - self.max_bytes / 32, &mut budget)?;
+        Ok(budget.is_spent())
+    }
+
+    /// Gives some unused space back to the file system, if there is much. Returns whether it did.
+    pub(super) fn shrink(&mut self) -> Result<bool> {
+        let Space { used, free } = Space::of(self.db)?;
+        let spare = (used / 4).min(self.max_bytes.saturating_sub(used)).max(256 << 10);
+        if free > spare {
+            self.db.pragma(None, "incremental_vacuum", PAGES_PER_SHRINK, |_| Ok(()))?;
+            return Ok(Space::of(self.db)?.free < free);
+        }
+        Ok(false)
+    }
+
+    /// Removes what deleted channels have left.
+    fn purge(&mut self, budget: &mut Budget) -> Result<()> {
+        let deleted = self.ledger.tallies.iter().filter(|(_, tally)| tally.retention.is_none());
+        for key in deleted.map(|(key, _)| *key).collect::<Vec<_>>() {
+            self.remove_oldest(key, Excess { events: u64::MAX, ..Excess::default() }, budget)?;
+            if budget.is_spent() {
+                break;
+            }
+            let sql = "DELETE FROM deliveries WHERE position IN (SELECT position FROM deliveries WHERE channel = ? LIMIT ?)";
+            let forgotten =
+                self.forget_deliveries(sql, [key.0, budget.rows.min(DEDUPE_CAPACITY as u64)])?;
+            budget.spend(forgotten, 0);
+            if !budget.is_spent() {
+                self.remove_tally(key);
+            }
+        }
+        Ok(())
+    }
+
+    /// Trims until the database uses at most `target` bytes: deleted channels, then the largest.
+    fn shed(&mut self, target: u64, budget: &mut Budget) -> Result<()> {
+        self.purge(budget)?;
+        let mut used = Space::of(self.db)?.used;
+        if used <= target {
+            return Ok(());
+        }
+        let holding = self.ledger.tallies.iter().filter(|(_, tally)| tally.events > 0);
+        let mut largest: BinaryHeap<_> = holding.map(|(key, tally)| (tally.bytes, *key)).collect();
+        while used > target
+            && !budget.is_spent()
+            && let Some((bytes, key)) = largest.pop()
+        {
+            let lead = bytes - largest.peek().map_or(0, |(next, _)| *next);
+            // Events take more room than their bytes, so half and a second look spare some.
+            let excess =
+                Excess { bytes: lead.min((used - target) / 2).max(1), ..Excess::default() };
+            if self.remove_oldest(key, excess, budget)? > 0 {
+                largest.push((self.tally(key).bytes, key));
+            }
+            used = Space::of(self.db)?.used;
+        }
+        Ok(())
+    }
+
+    /// Removes a channel's oldest events with their results, and returns how many.
+    fn remove_oldest(
+        &mut self,
+        key: ChannelKey,
+        excess: Excess,
+        budget: &mut Budget,
+    ) -> Result<u64> {
+        if budget.is_spent() {
+            return Ok(0);
+        }
+        let (mut events, mut bytes, mut through, mut oldest_time) = (0, 0, 0, u64::MAX);
+        let mut oldest_first = self.db.prepare_cached(
+            "SELECT position, time, length(head) + length(body) FROM events WHERE channel = ? ORDER BY position",
+        )?;
+        for row in oldest_first.query_map([key.0], |row| <(u64, u64, u64)>::try_from(row))? {
+            let (position, time, size) = row?;
+            if budget.is_spent()
+                || !(events < excess.events || bytes < excess.bytes || time < excess.before_time)
+            {
+                oldest_time = time;
+                break;
+            }
+            (events, bytes, through) = (events + 1, bytes + size, position);
+            budget.spend(1, size);
+        }
+        if events > 0 {
+            self.execute(
+                "DELETE FROM events WHERE channel = ? AND position <= ?",
+                [key.0, through],
+            )?;
+            let sql =
+                "DELETE FROM results WHERE channel = ? AND position <= ? RETURNING length(result)";
+            let result_bytes = self.sum(sql, [key.0, through])?;
+            budget.spend(0, result_bytes);
+            let tally = self.tally(key);
+            tally.events = tally.events.saturating_sub(events);
+            tally.bytes = tally.bytes.saturating_sub(bytes + result_bytes);
+            (tally.trimmed_through, tally.oldest_time) = (through, oldest_time);
+        } else if let Some(tally) =
+            self.ledger.tallies.get_mut(&key).filter(|_| !self.tallies_before.contains_key(&key))
+        {
+            // True whether or not this transaction commits, and no reason to write.
+            tally.oldest_time = oldest_time;
+        }
+        Ok(events)
+    }
+
+    fn expire_deliveries(&mut self, before_time: u64, budget: &mut Budget) -> Result<()> {
+        if self
+            .find("SELECT time FROM deliveries ORDER BY position LIMIT 1", [])?
+            .is_some_and(|time| time < before_time)
+        {
+            let sql = "DELETE FROM deliveries
+                       WHERE position IN (SELECT position FROM deliveries ORDER BY 1 LIMIT ?) AND time < ?";
+            let forgotten = self.forget_deliveries(sql, [budget.rows, before_time])?;
+            budget.spend(forgotten, 0);
+        }
+        Ok(())
+    }
+
+    fn forget_deliveries(&mut self, sql: &str, params: impl rusqlite::Params) -> Result<u64> {
+        let forgotten = self.execute(sql, params)?;
+        self.ledger.log.deliveries = self.ledger.log.deliveries.saturating_sub(forgotten);
+        Ok(forgotten)
+    }
+}

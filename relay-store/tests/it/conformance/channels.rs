@@ -1,0 +1,103 @@
+//! Creating, changing and deleting channels.
+
+use futures_util::future::join_all;
+use relay_core::{
+    ChannelError, ChannelKind, End, GapReason, HistoryError, Message, PublishError, Received, Start,
+};
+
+use super::{Backend, Rig};
+use crate::support::*;
+
+pub(crate) async fn a_name_is_created_once<B: Backend>() {
+    let rig = Rig::<B>::new().await;
+    let outcomes = join_all((0..8).map(|_| rig.relay.create_channel(config("orders")))).await;
+    assert_eq!(outcomes.iter().filter(|outcome| outcome.is_ok()).count(), 1);
+    assert_eq!(
+        outcomes.iter().filter(|outcome| matches!(outcome, Err(ChannelError::Exists(_)))).count(),
+        7
+    );
+    rig.create(config("Orders")).await;
+    assert_eq!(rig.relay.channels().len(), 2);
+}
+
+pub(crate) async fn concurrent_updates_all_count<B: Backend>() {
+    let rig = Rig::<B>::new().await;
+    let orders = rig.create(config("orders").with_max_history(10)).await;
+    let id = publish(&orders, "kept").await;
+    let raise = |old: &relay_core::ChannelConfig| {
+        let events = (10..).find(|events| old.clone().with_max_history(*events) == *old).unwrap();
+        Ok(old.clone().with_max_history(events + 1))
+    };
+    for outcome in join_all((0..8).map(|_| rig.relay.update_channel("orders", raise))).await {
+        outcome.unwrap();
+    }
+    assert_eq!((orders.retention().events, kept(&orders).await), (18, vec![id]));
+}
+
+pub(crate) async fn a_new_channel_of_an_old_name_inherits_nothing<B: Backend>() {
+    let rig = Rig::<B>::new().await;
+    let old = rig.create(config("orders").with_dedupe_header("x-delivery")).await;
+    let Received::Stored(first) = old.receive(delivery("a")).await.unwrap() else {
+        panic!("not stored")
+    };
+    publish(&old, "missed").await;
+    old.report_result(first, answered(200)).await.unwrap();
+    let mut reader = old.subscribe(from(Start::Now)).await.unwrap();
+
+    old.delete().await.unwrap();
+    old.delete().await.unwrap();
+    assert!(next(&mut reader).await.is_none());
+    assert_eq!(reader.end(), Some(End::Deleted));
+
+    let new = rig.create(config("orders").with_dedupe_header("x-delivery")).await;
+    assert!(matches!(old.publish(Message::new("late")).await, Err(PublishError::Deleted)));
+    for channel in [&old, &new] {
+        assert!(matches!(channel.event(first).await, Err(HistoryError::NotFound)));
+        assert_eq!((kept(channel).await, statuses(channel, first).await), (vec![], vec![]));
+    }
+    assert_eq!(new.last_event_at(), None);
+    let Received::Stored(second) = new.receive(delivery("a")).await.unwrap() else {
+        panic!("taken for a retry")
+    };
+    let mut resumed = new.subscribe(after(first)).await.unwrap();
+    expect_gap(&mut resumed, GapReason::Trimmed).await;
+    expect_events(&mut resumed, &[second]).await;
+}
+
+pub(crate) async fn a_deleted_channel_is_a_gap_for_readers_of_all<B: Backend>() {
+    let rig = Rig::<B>::new().await;
+    let (stays, goes) = (rig.create(config("stays")).await, rig.create(config("goes")).await);
+    let before = publish(&stays, "1").await;
+    let deleted = publish(&goes, "2").await;
+    let last = publish(&stays, "3").await;
+    goes.delete().await.unwrap();
+
+    let mut missed_it = rig.relay.subscribe_all(after(before)).await.unwrap();
+    expect_gap(&mut missed_it, GapReason::Trimmed).await;
+    expect_events(&mut missed_it, &[last]).await;
+    expect_events(&mut rig.relay.subscribe_all(after(deleted)).await.unwrap(), &[last]).await;
+    expect_events(&mut stays.subscribe(after(before)).await.unwrap(), &[last]).await;
+}
+
+pub(crate) async fn a_protected_name_stays_sealed<B: Backend>() {
+    let rig = Rig::<B>::new().await;
+    let automatic =
+        async |name| rig.relay.create_channel_as(config(name), ChannelKind::Automatic).await;
+    for name in ["open", "closed-later"] {
+        rig.create(config(name)).await;
+    }
+    rig.relay
+        .update_channel("closed-later", |old| Ok(old.clone().with_token("token")))
+        .await
+        .unwrap();
+    rig.create(config("closed").with_token("token")).await;
+    for channel in rig.relay.channels() {
+        channel.delete().await.unwrap();
+    }
+
+    automatic("open").await.unwrap();
+    assert!(matches!(automatic("closed-later").await, Err(ChannelError::Sealed(_))));
+    // An admin may open the name, which does not lift the seal.
+    rig.create(config("closed")).await.delete().await.unwrap();
+    assert!(matches!(automatic("closed").await, Err(ChannelError::Sealed(_))));
+}

@@ -1,0 +1,133 @@
+//! What every store must do, checked through a [`Relay`].
+//!
+//! To add a store, implement [`Backend`] and name it in `conforms!`; if it is durable, in
+//! `survives_restarts!` as well.
+
+pub(crate) mod channels;
+pub(crate) mod events;
+pub(crate) mod limits;
+pub(crate) mod restarts;
+mod shared;
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use relay_core::store::Store;
+use relay_core::{Channel, ChannelConfig, Relay, RelayBuilder};
+
+use self::shared::SharedStore;
+use crate::support::MIB;
+
+/// One place to keep things, for one test.
+pub(crate) trait Backend {
+    /// An empty place.
+    async fn new() -> Self;
+
+    /// A store on it, capped at `max_bytes`. A durable one has what the one before it stored.
+    fn store(&self, max_bytes: u64) -> impl Store;
+}
+
+/// A relay on a backend, with a way round the relay to its store's clock.
+pub(crate) struct Rig<B> {
+    pub(crate) relay: Relay,
+    store: Arc<dyn Store>,
+    max_bytes: u64,
+    pub(crate) backend: B,
+}
+
+impl<B: Backend> Rig<B> {
+    pub(crate) async fn new() -> Self {
+        Self::capped(512 * MIB).await
+    }
+
+    pub(crate) async fn capped(max_bytes: u64) -> Self {
+        Self::on(B::new().await, max_bytes, Relay::builder()).await
+    }
+
+    pub(crate) async fn on(backend: B, max_bytes: u64, builder: RelayBuilder) -> Self {
+        let store: Arc<dyn Store> = Arc::new(backend.store(max_bytes));
+        let relay = builder.store(SharedStore(Arc::clone(&store))).build().await.unwrap();
+        Self { relay, store, max_bytes, backend }
+    }
+
+    pub(crate) async fn restart(self) -> Self {
+        self.restart_with(Relay::builder()).await
+    }
+
+    pub(crate) async fn restart_with(self, builder: RelayBuilder) -> Self {
+        self.relay.close().await;
+        Self::on(self.backend, self.max_bytes, builder).await
+    }
+
+    pub(crate) async fn create(&self, config: ChannelConfig) -> Channel {
+        self.relay.create_channel(config).await.unwrap()
+    }
+
+    pub(crate) fn channel(&self, name: &str) -> Channel {
+        self.relay.channel(name).unwrap()
+    }
+
+    /// Trims as if this much time had gone by.
+    pub(crate) async fn trim_in(&self, time: Duration) {
+        self.store.trim(SystemTime::now() + time).await.unwrap();
+    }
+}
+
+macro_rules! cases {
+    ($backend:ty, $($module:ident: [$($case:ident),* $(,)?])*) => {$($(
+        #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+        async fn $case() {
+            $crate::conformance::$module::$case::<$backend>().await;
+        }
+    )*)*};
+}
+
+macro_rules! conforms {
+    ($backend:ty) => {
+        cases! { $backend,
+            channels: [
+                a_name_is_created_once,
+                concurrent_updates_all_count,
+                a_new_channel_of_an_old_name_inherits_nothing,
+                a_deleted_channel_is_a_gap_for_readers_of_all,
+                a_protected_name_stays_sealed,
+            ]
+            events: [
+                an_event_comes_back_exact,
+                concurrent_senders_make_one_order,
+                a_resume_crosses_pages_and_joins_the_live_stream,
+                history_pages_backwards_within_its_channel,
+                a_cursor_of_another_log_is_a_gap,
+                a_call_that_is_dropped_is_stored_whole_or_not_at_all,
+                a_delivery_id_is_stored_once_per_channel,
+                the_newest_results_are_kept_with_their_event,
+            ]
+            limits: [
+                max_history_is_strict_and_a_gap_is_exact,
+                a_history_of_zero_still_delivers,
+                lowering_max_history_trims_at_once,
+                events_expire_by_their_channels_age,
+                delivery_ids_outlive_events_but_not_their_window,
+                at_the_cap_the_largest_channel_is_trimmed_first,
+                many_senders_and_channels_stay_under_the_cap,
+            ]
+        }
+    };
+}
+
+#[allow(unused_macros, reason = "no durable store may be enabled")]
+macro_rules! survives_restarts {
+    ($backend:ty) => {
+        cases! { $backend,
+            restarts: [
+                events_and_cursors_survive,
+                channels_survive_with_their_settings,
+                ids_are_not_reused_after_trimming_to_nothing,
+                a_deletion_survives,
+                results_delivery_ids_and_seals_survive,
+                a_lower_default_applies_to_what_is_stored,
+                closing_finishes_what_was_accepted,
+            ]
+        }
+    };
+}

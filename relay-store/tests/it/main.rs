@@ -1,0 +1,8 @@
+//! The conformance suite on every store, and what is particular to each.
+
+#[macro_use]
+mod conformance;
+mod memory;
+#[cfg(feature = "sqlite")]
+mod sqlite;
+mod support;
