@@ -2,6 +2,7 @@
 
 mod config_file;
 mod harness;
+mod providers;
 mod serve;
 mod settings;
 #[cfg(unix)]
