@@ -74,6 +74,9 @@ pub enum ReceiveError {
     /// The channel's stored signature settings do not work on this relay, so it accepts nothing.
     #[error("the channel cannot verify webhooks until its settings are mended: {0}")]
     Misconfigured(ConfigError),
+    /// The channel is a tunnel that has no client, and no owner to keep it for.
+    #[error("no client is attached to this tunnel; start it, then send this again")]
+    NoClient,
     /// It could not be stored.
     #[error(transparent)]
     Publish(#[from] PublishError),

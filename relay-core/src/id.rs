@@ -71,6 +71,11 @@ impl ChannelId {
         Ok(Self(format!("{start}{}", checksum(&start)).into()))
     }
 
+    /// `github`, the channel of the pull-request feed. It is reserved, so that no text parses to it.
+    pub fn github() -> Self {
+        Self("github".into())
+    }
+
     pub(crate) fn is_minted(&self) -> bool {
         self.0.len() == 36 && self.0[30..] == checksum(&self.0[..30])
     }

@@ -32,6 +32,11 @@ impl Call {
         self.service.relay()
     }
 
+    /// The service that was called, for its settings.
+    pub fn service(&self) -> &RelayService {
+        &self.service
+    }
+
     /// The request's method, address and headers.
     pub fn head(&self) -> &Parts {
         &self.head

@@ -68,7 +68,9 @@ impl ApiError {
         })
     }
 
-    fn with_header(mut self, name: HeaderName, value: HeaderValue) -> Self {
+    /// Sets the one header that goes with it, in place of any other.
+    #[must_use]
+    pub fn with_header(mut self, name: HeaderName, value: HeaderValue) -> Self {
         self.0.header = Some((name, value));
         self
     }
@@ -159,6 +161,9 @@ impl From<ReceiveError> for ApiError {
         match error {
             ReceiveError::Signature(error) => {
                 Self::new(StatusCode::UNAUTHORIZED, error).named("Invalid signature")
+            }
+            ReceiveError::NoClient => {
+                Self::new(StatusCode::NOT_FOUND, error).named("Client not connected")
             }
             ReceiveError::Publish(error) => error.into(),
             _ => Self::unavailable(error),

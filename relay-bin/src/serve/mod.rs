@@ -13,6 +13,7 @@ use std::process::ExitCode;
 use anyhow::Context;
 use relay_core::{BuildError, Relay, Secret};
 use relay_sse::{RelayService, RelayServiceBuilder, Server};
+use relay_ws::WebSockets;
 use tokio::net::TcpListener;
 
 pub(crate) use self::args::Args;
@@ -75,7 +76,7 @@ fn service(args: &Args, sources: &Sources, relay: &Relay) -> anyhow::Result<Rela
             args.cors_origin.iter().fold(builder, |builder, origin| builder.cors_origin(origin))
         }),
     ];
-    let mut builder = RelayService::builder(relay.clone());
+    let mut builder = RelayService::builder(relay.clone()).extension(WebSockets::new());
     for (flag, step) in steps {
         // Tried alone first, so that a refusal can name the flag or the line at fault.
         step(RelayService::builder(relay.clone()))

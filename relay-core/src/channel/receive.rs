@@ -1,21 +1,26 @@
 //! The way in: verify, name, mask, store, answer.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 
 use super::Channel;
+use crate::answer::Waiting;
 use crate::mask::Scrubber;
 use crate::registry::Settings;
 use crate::secret::Fingerprint;
 use crate::signature::Checker;
 use crate::store::{Appended, Draft};
 use crate::{
-    Answer, DeliveryResult, EventId, HEAVY_BYTES, Message, PublishError, ReceiveError, Refusal,
-    Respond, pointer, unblock,
+    Answer, ChannelKind, DeliveryResult, EventId, HEAVY_BYTES, Message, PublishError, ReceiveError,
+    Refusal, Respond, pointer, unblock,
 };
+
+/// How often a sender that waits on a tunnel looks whether its client is still there.
+const CLIENT_CHECK: Duration = Duration::from_millis(100);
 
 /// What became of a webhook, and so what its sender is told.
 #[derive(Clone, Debug)]
@@ -59,6 +64,12 @@ impl Channel {
     /// If it was not accepted. It is then neither stored nor delivered.
     pub async fn receive(&self, message: Message) -> Result<Received, ReceiveError> {
         let settings = self.state.settings();
+        // Whoever attached next would get it, and that could be anyone.
+        let is_ownerless = matches!(settings.definition.kind, ChannelKind::Tunnel { owner: None });
+        if is_ownerless && self.state.ring.forwarders() == 0 {
+            self.report_refusal(message, 404, &ReceiveError::NoClient.to_string());
+            return Err(ReceiveError::NoClient);
+        }
         let inspected = if message.body().len() < HEAVY_BYTES {
             self.inspect(&settings, message)
         } else {
@@ -175,19 +186,38 @@ impl Channel {
         }
     }
 
-    async fn append_and_wait(&self, mut draft: Draft) -> Result<Received, PublishError> {
+    async fn append_and_wait(&self, mut draft: Draft) -> Result<Received, ReceiveError> {
         let waiting = (self.state.ring.forwarders() > 0).then(|| self.state.waiters.join());
         (draft.status, draft.awaited) = (202, waiting.is_some());
         Ok(match (self.append(draft).await?, waiting) {
             ((id, true), _) => Received::Duplicate(id),
             ((id, false), None) => Received::Unattended(id),
             ((id, false), Some(waiting)) => {
-                let result = waiting.result_of(id.position());
-                match tokio::time::timeout(self.relay.0.limits.answer_timeout, result).await {
-                    Ok(result) => Received::Forwarded(id, result),
-                    Err(_) => Received::Unanswered(id),
-                }
+                let result = self.wait_for(id, &waiting);
+                let timeout = tokio::time::timeout(self.relay.answer_timeout(), result);
+                timeout.await.unwrap_or(Ok(Received::Unanswered(id)))?
             }
         })
+    }
+
+    /// A tunnel's sender stops waiting when the client is gone, by whatever means it went.
+    async fn wait_for(&self, id: EventId, waiting: &Waiting<'_>) -> Result<Received, ReceiveError> {
+        let mut result = pin!(waiting.result_of(id.position()));
+        let ChannelKind::Tunnel { owner } = self.kind() else {
+            return Ok(Received::Forwarded(id, result.await));
+        };
+        loop {
+            match tokio::time::timeout(CLIENT_CHECK, &mut result).await {
+                Ok(result) => return Ok(Received::Forwarded(id, result)),
+                Err(_) if self.state.ring.forwarders() > 0 => {}
+                Err(_)
+                    if owner.is_some()
+                        && self.relay.0.registry.by_key(self.state.key).is_some() =>
+                {
+                    return Ok(Received::Unattended(id));
+                }
+                Err(_) => return Err(ReceiveError::NoClient),
+            }
+        }
     }
 }

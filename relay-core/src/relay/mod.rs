@@ -83,6 +83,11 @@ impl Relay {
         self.0.registry.rules.public_url.as_deref()
     }
 
+    /// How long a sender waits for a forwarder's answer.
+    pub fn answer_timeout(&self) -> Duration {
+        self.0.limits.answer_timeout
+    }
+
     /// Short-lived state that all nodes see.
     pub fn notes(&self) -> &dyn Notes {
         self.0.store.notes().unwrap_or(&self.0.notes)

@@ -1,0 +1,104 @@
+//! `GET /ws/{channel}?apikey=…`: a channel's events as JSON messages.
+
+mod messages;
+
+use std::future::poll_fn;
+use std::time::Duration;
+
+use relay_core::{Batch, Delivery, End, Permission, Start, Subscription};
+use relay_sse::Call;
+use serde::Deserialize;
+
+use self::messages::{Requests, Target};
+use crate::socket::{Close, Handshake, Socket, Step};
+use crate::{Outcome, check_origin};
+
+pub(crate) async fn open(mut call: Call, name: String) -> Outcome {
+    check_origin(&call)?;
+    let handshake = Handshake::take(&mut call)?;
+    let channel = call.relay().find_channel(&name).await?;
+    let grant = call.authorize(&channel, Permission::Read)?;
+    // The socket has its own deadline, which sees the progress of a slow reader.
+    let options = call.subscribe_options()?.grant(grant).stall_timeout(Duration::MAX);
+    let subscription = channel.subscribe(options).await?;
+    let cursor = match call.start() {
+        Start::Now => Some(subscription.cursor()),
+        Start::After(id) => Some(id),
+        _ => None,
+    };
+    let target = Target::new(&call);
+    let greeting = messages::connected(&target, &channel, cursor);
+    let listener = Box::new(Listener {
+        told: subscription.cursor().position(),
+        subscription,
+        requests: Requests { anonymous: grant.is_anonymous() },
+        target,
+    });
+    Ok(handshake.accept(async |mut socket| {
+        socket.send(greeting);
+        let close = listener.run(&mut socket).await;
+        socket.close(close).await;
+    }))
+}
+
+struct Listener {
+    subscription: Subscription,
+    requests: Requests,
+    target: Target,
+    /// The position of the last cursor that the client was sent.
+    told: u64,
+}
+
+#[derive(Deserialize)]
+struct Incoming {
+    r#type: String,
+}
+
+impl Listener {
+    async fn run(mut self: Box<Self>, socket: &mut Socket) -> Close {
+        loop {
+            match socket.step(poll_fn(|cx| self.subscription.poll_batch(cx))).await {
+                Step::Ready(Some(Delivery::Event(batch))) => self.send_events(socket, batch).await,
+                Step::Ready(Some(Delivery::Gap(gap))) => {
+                    self.told = gap.id().position();
+                    socket.send(messages::gap(&gap));
+                }
+                Step::Ready(Some(_)) => {}
+                Step::Ready(None) => {
+                    let end = self.subscription.end().unwrap_or(End::Shutdown);
+                    self.send_cursor(socket);
+                    socket.send(messages::ended(end));
+                    return end.into();
+                }
+                Step::Message(message) => match serde_json::from_slice(&message) {
+                    Ok(Incoming { r#type }) if r#type == "ping" => socket.send(messages::pong()),
+                    Ok(_) => {}
+                    Err(_) => socket.send(messages::not_understood()),
+                },
+                Step::Beat => self.send_cursor(socket),
+                Step::Closed => return Close::normal(),
+            }
+        }
+    }
+
+    async fn send_events(&mut self, socket: &mut Socket, batch: Batch) {
+        self.told = self.subscription.cursor().position();
+        for (event, message) in batch.events().iter().zip(batch.encode(&self.requests).await.each())
+        {
+            socket.send(if event.replay_of().is_some() {
+                self.target.address(message)
+            } else {
+                message
+            });
+        }
+    }
+
+    /// What a filter skipped must not count as missed when the client returns.
+    fn send_cursor(&mut self, socket: &mut Socket) {
+        let cursor = self.subscription.cursor();
+        if cursor.position() > self.told {
+            self.told = cursor.position();
+            socket.send(messages::cursor(cursor));
+        }
+    }
+}

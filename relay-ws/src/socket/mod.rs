@@ -1,0 +1,244 @@
+//! The server's end of a WebSocket, for any [`Extension`](relay_sse::Extension) that needs one.
+//!
+//! [`Handshake`] checks the request and answers it. [`Socket`] then pings, drops a peer that is
+//! dead or takes nothing, and holds a bounded amount for one that is slow.
+
+mod handshake;
+mod watched;
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::{SinkExt, StreamExt};
+use hyper::upgrade::Upgraded;
+use relay_core::End;
+use tokio::time::{Instant, Sleep, sleep, timeout};
+use tokio_websockets::{CloseCode, Config, Error, Limits, Message, ServerBuilder, WebSocketStream};
+
+pub use self::handshake::Handshake;
+use self::watched::Watched;
+
+/// As many as one vectored write takes. The frame queue keeps the largest size that it ever had.
+const FRAMES_PER_WRITE: usize = 32;
+/// A peer that is owed this many messages is not read from, so that it cannot ask for more.
+const MAX_OWED: usize = 64;
+/// How long a peer gets to take the last messages and to answer our close.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
+/// What a close frame has room for.
+const MAX_REASON: usize = 123;
+
+/// What a [`Socket`] woke up for.
+#[derive(Debug)]
+pub enum Step<T> {
+    /// The peer sent this text or binary message.
+    Message(Bytes),
+    /// Everything has been sent, and the work has finished with this.
+    Ready(T),
+    /// A heartbeat is due. The ping frame is taken care of.
+    Beat,
+    /// The peer has closed, broken the protocol, died or stalled.
+    Closed,
+}
+
+/// What a close frame says.
+#[derive(Clone, Debug)]
+pub struct Close {
+    code: CloseCode,
+    reason: String,
+}
+
+impl Close {
+    /// Code 1000: nothing is wrong.
+    pub fn normal() -> Self {
+        Self { code: CloseCode::NORMAL_CLOSURE, reason: String::new() }
+    }
+
+    /// Code 1008: coming back in the same way will not help.
+    pub fn refused(reason: impl fmt::Display) -> Self {
+        Self { code: CloseCode::POLICY_VIOLATION, reason: reason.to_string() }
+    }
+
+    /// Code 1013: the client should come back later.
+    pub fn try_again(reason: impl fmt::Display) -> Self {
+        Self { code: CloseCode::SERVICE_OVERLOAD, reason: reason.to_string() }
+    }
+}
+
+impl From<End> for Close {
+    fn from(end: End) -> Self {
+        match end {
+            End::Shutdown => {
+                Self { code: CloseCode::GOING_AWAY, reason: "Server is shutting down".into() }
+            }
+            End::Deleted | End::Revoked => Self::refused(end),
+            _ => Self::try_again(end),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Settings {
+    interval: Duration,
+    /// How long a peer may be silent, or take nothing.
+    patience: Duration,
+    max_message: usize,
+}
+
+/// An open WebSocket. Nothing is read or written except during [`step`](Self::step) and
+/// [`close`](Self::close).
+pub struct Socket {
+    stream: WebSocketStream<Watched>,
+    outbox: VecDeque<Bytes>,
+    /// Frames in the stream's own queue: messages, pings and the pongs that it adds by itself.
+    queued: usize,
+    timer: Pin<Box<Sleep>>,
+    next_beat: Instant,
+    settings: Settings,
+    /// Whether the peer is past saying goodbye to.
+    lost: bool,
+}
+
+impl Socket {
+    fn new(io: Upgraded, settings: Settings) -> Box<Self> {
+        let stream = ServerBuilder::new()
+            // Some clients read each fragment as a message of its own.
+            .config(Config::default().frame_size(usize::MAX))
+            .limits(Limits::default().max_payload_len(Some(settings.max_message)))
+            .serve(Watched::new(io));
+        let timer = Box::pin(sleep(settings.interval));
+        let next_beat = timer.deadline();
+        Box::new(Self {
+            stream,
+            outbox: VecDeque::new(),
+            queued: 0,
+            timer,
+            next_beat,
+            settings,
+            lost: false,
+        })
+    }
+
+    /// Queues a text message, which must be UTF-8. Its bytes are not copied.
+    pub fn send(&mut self, text: impl Into<Bytes>) {
+        self.outbox.push_back(text.into());
+    }
+
+    /// Sends what is queued and waits for whatever happens next. `work` is polled only while
+    /// nothing is left to send, so a slow peer holds it back; it is dropped if something else
+    /// comes first. Cancel safe if `work` is.
+    pub async fn step<T>(&mut self, work: impl Future<Output = T>) -> Step<T> {
+        let mut work = pin!(work);
+        std::future::poll_fn(|cx| {
+            let sent = self.poll_sent(cx);
+            if let Poll::Ready(Err(_)) = sent {
+                self.lost = true;
+                return Poll::Ready(Step::Closed);
+            }
+            if let Poll::Ready(step) = self.poll_timer(cx) {
+                return Poll::Ready(step);
+            }
+            if let Poll::Ready(step) = self.poll_read(cx) {
+                return Poll::Ready(step);
+            }
+            _ = ready!(sent);
+            work.as_mut().poll(cx).map(Step::Ready)
+        })
+        .await
+    }
+
+    /// Sends what is queued, says goodbye or answers the peer's, and waits briefly for the end.
+    pub async fn close(mut self: Box<Self>, close: Close) {
+        if self.lost {
+            return;
+        }
+        let reason = &close.reason[..close.reason.floor_char_boundary(MAX_REASON)];
+        let goodbye = async {
+            // Both fail if the peer closed first. The stream then has its answer queued.
+            _ = std::future::poll_fn(|cx| self.poll_sent(cx)).await;
+            _ = self.stream.start_send_unpin(Message::close(Some(close.code), reason));
+            _ = self.stream.close().await;
+        };
+        _ = timeout(CLOSE_TIMEOUT, goodbye).await;
+    }
+
+    fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        while self.queued > 0 || !self.outbox.is_empty() {
+            while self.queued < FRAMES_PER_WRITE
+                && let Some(text) = self.outbox.pop_front()
+            {
+                self.stream.start_send_unpin(Message::text(text))?;
+                self.queued += 1;
+            }
+            ready!(self.stream.poll_flush_unpin(cx))?;
+            self.queued = 0;
+        }
+        self.outbox.shrink_to(FRAMES_PER_WRITE);
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_read<T>(&mut self, cx: &mut Context<'_>) -> Poll<Step<T>> {
+        while self.queued + self.outbox.len() < MAX_OWED {
+            match ready!(self.stream.poll_next_unpin(cx)) {
+                Some(Ok(message)) if message.is_pong() => {}
+                Some(Ok(message)) if message.is_ping() => {
+                    self.queued += 1;
+                    cx.waker().wake_by_ref();
+                }
+                Some(Ok(message)) if !message.is_close() => {
+                    return Poll::Ready(Step::Message(message.into_payload().into()));
+                }
+                Some(Err(Error::PayloadTooLong { max_len, .. })) => {
+                    // The stream says so by itself, except of a message in fragments.
+                    let reason = format!("max length: {max_len}");
+                    _ = self.stream.start_send_unpin(Message::close(
+                        Some(CloseCode::MESSAGE_TOO_BIG),
+                        &reason,
+                    ));
+                    return Poll::Ready(Step::Closed);
+                }
+                Some(Err(Error::Io(_))) | None => {
+                    self.lost = true;
+                    return Poll::Ready(Step::Closed);
+                }
+                Some(_) => return Poll::Ready(Step::Closed),
+            }
+        }
+        Poll::Pending
+    }
+
+    fn poll_timer<T>(&mut self, cx: &mut Context<'_>) -> Poll<Step<T>> {
+        loop {
+            ready!(self.timer.as_mut().poll(cx));
+            let now = Instant::now();
+            let deadline = self.stream.get_ref().last_sign_of_life() + self.settings.patience;
+            if now >= deadline {
+                self.lost = true;
+                return Poll::Ready(Step::Closed);
+            }
+            let is_due = now >= self.next_beat;
+            if is_due {
+                self.next_beat = now + self.settings.interval;
+            }
+            self.timer.as_mut().reset(deadline.min(self.next_beat));
+            if is_due {
+                if self.queued < MAX_OWED && self.stream.start_send_unpin(Message::ping("")).is_ok()
+                {
+                    self.queued += 1;
+                }
+                return Poll::Ready(Step::Beat);
+            }
+        }
+    }
+}
+
+impl fmt::Debug for Socket {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Socket")
+            .field("unsent", &(self.outbox.len() + self.queued))
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,16 @@
+//! The tunnel: a channel whose one client gets raw HTTP requests, and answers their senders.
+//!
+//! To the core that client is a forwarder like any other: it subscribes, and reports results.
+
+mod attach;
+mod create;
+mod lease;
+mod owner;
+mod pending;
+mod request;
+mod response;
+mod session;
+
+pub(crate) use self::attach::attach;
+pub(crate) use self::create::create;
+pub use self::owner::{Accounts, User};
