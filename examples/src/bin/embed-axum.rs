@@ -36,12 +36,12 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let orders = relay
         .create_channel(ChannelConfig::new("orders".parse()?).with_signature(signature))
         .await?;
-    let service = RelayService::new(relay.clone());
+    let service = RelayService::builder(relay.clone()).prefix("/relay").build()?;
 
     let router = Router::new()
         // One stream on a route of your own, and all of the relay's routes under a prefix.
         .route("/orders/live", get(live))
-        .nest_service("/relay", service.clone())
+        .route_service("/relay/{*rest}", service.clone())
         .layer(middleware::from_fn(require_session))
         // Added after the layer, so senders need no session.
         .route("/webhooks/orders", post(receive))
