@@ -68,7 +68,12 @@ impl DataDir {
         let mut folder = std::fs::DirBuilder::new();
         #[cfg(unix)]
         std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o700);
-        folder.recursive(true).create(&self.0)?;
+        if !self.0.is_dir() {
+            folder.recursive(true).create(&self.0)?;
+            let mut ignore = NamedTempFile::new_in(&self.0)?;
+            writeln!(ignore, "*")?;
+            ignore.persist(self.0.join(".gitignore"))?;
+        }
         let mut file = NamedTempFile::new_in(&self.0)?;
         writeln!(file, "{line}")?;
         file.as_file().sync_all()?;

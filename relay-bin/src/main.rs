@@ -1,5 +1,6 @@
 //! The `relay` command. Each subcommand is a module, and is wiring over the library crates.
 
+mod backup;
 mod data_dir;
 mod serve;
 mod settings;
@@ -26,6 +27,8 @@ struct Cli {
 enum Command {
     /// Run the relay
     Serve(Box<serve::Args>),
+    /// Copy the data folder's channels and events to a file, even while the relay runs
+    Backup(backup::Args),
 }
 
 fn main() -> ExitCode {
@@ -49,5 +52,6 @@ fn run() -> anyhow::Result<ExitCode> {
 async fn dispatch(command: Command, sources: Sources) -> anyhow::Result<ExitCode> {
     match command {
         Command::Serve(args) => serve::run(*args, sources).await,
+        Command::Backup(args) => backup::run(args).await,
     }
 }

@@ -1,6 +1,7 @@
 //! The `relay` binary, run as its users run it.
 
 mod config_file;
+mod durability;
 mod harness;
 mod providers;
 mod serve;

@@ -1,0 +1,109 @@
+//! A disk that stops taking writes, and then takes them again.
+
+use std::path::{Path, PathBuf};
+
+use rustix::process::{Pid, Resource, Rlimit, prlimit};
+use tempfile::TempDir;
+use tokio::process::Command;
+
+use super::replay_ids;
+use crate::harness::{Server, assert_contains, eventually};
+
+const BODY: [u8; 20_000] = [b'x'; 20_000];
+
+/// `relay serve` at the end of a `wrapper` that ends in a shell, after that has run `setup`.
+async fn serve_after(dir: &Path, wrapper: &[&str], setup: &str) -> Server {
+    let relay = Server::command(dir, &["--channel", "orders", "--store", "disk/data"]);
+    let (relay, mut command) = (relay.as_std(), Command::new(wrapper[0]));
+    command.args(&wrapper[1..]).args(["-c", &format!(r#"{setup} && exec "$0" "$@""#)]);
+    command.arg(relay.get_program()).args(relay.get_args()).current_dir(dir);
+    for (name, value) in relay.get_envs() {
+        match value {
+            Some(value) => command.env(name, value),
+            None => command.env_remove(name),
+        };
+    }
+    Server::launch(command).await
+}
+
+/// Sends until well past the first refusal. Returns the ids that were acknowledged.
+async fn fill(server: &Server, cause: &str) -> Vec<String> {
+    let (mut accepted, mut refusals_in_a_row) = (Vec::new(), 0);
+    while refusals_in_a_row < 10 {
+        assert!(accepted.len() < 1000, "the disk never filled");
+        let reply = server.call("POST", "/orders").body(BODY).send().await;
+        if reply.status == 200 {
+            accepted.push(reply.json()["id"].as_str().unwrap().to_owned());
+            refusals_in_a_row = 0;
+        } else {
+            let reply = reply.expect(503);
+            assert!(reply.header("retry-after").unwrap().parse::<u32>().unwrap() > 0);
+            refusals_in_a_row += 1;
+        }
+    }
+    assert_contains(&server.process.stderr.wait_for("webhooks are being refused").await, cause);
+    assert!(accepted.len() > 20);
+    accepted
+}
+
+/// Fills the disk, has `make_room` mend it, and returns all that was acknowledged.
+async fn fill_and_heal(server: &Server, cause: &str, make_room: impl FnOnce()) -> Vec<String> {
+    let mut live = server.subscribe("/orders/events").await;
+    let mut accepted = fill(server, cause).await;
+    let newest = server.get("/orders/history?limit=1").await.expect(200).json();
+    assert_eq!(newest["events"][0]["id"], *accepted.last().unwrap(), "history is still served");
+    server.get("/health").await.expect(200);
+    eventually("it is not ready", async || {
+        server.call("POST", "/orders").body(BODY).send().await.expect(503);
+        server.get("/ready").await.status == 503
+    })
+    .await;
+
+    make_room();
+    eventually("it is ready again", async || server.get("/ready").await.status == 200).await;
+    accepted.push(server.publish("orders", BODY).await);
+    for id in &accepted {
+        assert_eq!(live.event().await["id"], *id, "nothing that was refused is delivered");
+    }
+    accepted
+}
+
+#[tokio::test]
+async fn a_full_disk_gives_503_and_heals() {
+    const MOUNT: &str = "mkdir -p disk && mount -t tmpfs -o size=6m tmpfs disk";
+    let (dir, unshare) = (TempDir::new().unwrap(), ["unshare", "--map-root-user", "--mount", "sh"]);
+    let trial = Command::new(unshare[0])
+        .args(&unshare[1..])
+        .args(["-c", MOUNT])
+        .current_dir(&dir)
+        .output()
+        .await;
+    if !trial.is_ok_and(|trial| trial.status.success()) {
+        return eprintln!(
+            "skipped: this user may not mount a small disk in a namespace of its own"
+        );
+    }
+    let server = serve_after(dir.path(), &unshare, MOUNT).await;
+    let ballast = PathBuf::from(format!("/proc/{}/cwd/disk/ballast", server.process.id()));
+    std::fs::write(&ballast, vec![1; 3 << 20]).unwrap();
+
+    let accepted =
+        fill_and_heal(&server, "the disk is full", || std::fs::remove_file(ballast).unwrap()).await;
+    assert_eq!(replay_ids(&server, "orders").await, accepted);
+}
+
+/// This needs no privilege: a limit on the size of files makes writes fail.
+#[tokio::test]
+async fn an_io_error_gives_503_and_heals() {
+    let dir = TempDir::new().unwrap();
+    let mut server = serve_after(dir.path(), &["sh"], "trap '' XFSZ").await;
+    let pid = Pid::from_raw(server.process.id().try_into().unwrap());
+    let usual = rustix::process::getrlimit(Resource::Fsize);
+    let limit =
+        |current| prlimit(pid, Resource::Fsize, Rlimit { current, ..usual }).map(drop).unwrap();
+    limit(Some(2 << 20));
+
+    let accepted = fill_and_heal(&server, "the disk failed", || limit(usual.current)).await;
+    server.restart().await;
+    assert_eq!(replay_ids(&server, "orders").await, accepted);
+}
