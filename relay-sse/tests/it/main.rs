@@ -1,0 +1,30 @@
+//! The service through real sockets, on our own server and on a plain hyper one.
+
+/// Runs each named `async fn(Host)` once for each way of writing a stream.
+macro_rules! on_both_hosts {
+    ($($test:ident),* $(,)?) => {$(
+        mod $test {
+            #[tokio::test]
+            async fn on_our_server() {
+                super::$test(crate::support::Host::Ours).await;
+            }
+
+            #[tokio::test]
+            async fn on_plain_hyper() {
+                super::$test(crate::support::Host::Hyper).await;
+            }
+        }
+    )*};
+}
+
+mod access;
+mod admin;
+mod answers;
+mod bad_input;
+mod dialects;
+mod embedding;
+mod exact_bytes;
+mod history;
+mod lifetime;
+mod streams;
+mod support;
