@@ -71,6 +71,20 @@ fn hyper_relays_a_webhook() {
 }
 
 #[test]
+fn websocket_sends_a_webhook_to_a_listener() {
+    let example = Example::start(env!("CARGO_BIN_EXE_embed-websocket"));
+    let mut socket = TcpStream::connect(&example.address).unwrap();
+    socket.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
+    let handshake = "GET /ws/demo?apikey= HTTP/1.1\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\
+        Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n";
+    socket.write_all(handshake.as_bytes()).unwrap();
+    let mut words = BufReader::new(socket).split(b'"').map(Result::unwrap);
+    assert!(words.any(|word| word == b"connected"));
+    let _ = example.call("POST /h/demo", "", "hello", 200);
+    assert!(words.any(|word| word == b"hello"));
+}
+
+#[test]
 fn axum_asks_readers_for_a_session_and_senders_for_a_signature() {
     let example = Example::start(env!("CARGO_BIN_EXE_embed-axum"));
     let mut streams = ["GET /orders/live", "GET /relay/orders/events"].map(|request| {

@@ -1,0 +1,107 @@
+//! Peers that are slow, stalled or dead, and a relay that stops.
+
+use std::time::Duration;
+
+use futures_util::{SinkExt, StreamExt};
+use relay_core::Message;
+use serde_json::json;
+
+use crate::support::{KEY, OK, Server, eventually, relay, within};
+
+async fn impatient() -> Server {
+    Server::with(relay(), |service| service.stall_timeout(Duration::from_secs(1))).await
+}
+
+#[tokio::test]
+async fn a_paused_listener_gets_a_gap_and_holds_nobody_up() {
+    let server = Server::with(relay().lag_budget(1 << 20), |service| service).await;
+    let channel = server.channel(json!({ "id": "orders", "maxHistory": 2 })).await;
+    let mut paused = server.listen("/ws/orders?apikey=").await;
+    let mut eager = server.listen("/ws/orders?apikey=").await;
+    let mut ids = Vec::new();
+    for _ in 0..200 {
+        ids.push(json!(channel.publish(Message::new(vec![b'x'; 128 * 1024])).await.unwrap()));
+        assert_eq!(Some(&eager.json().await["cursor"]), ids.last());
+    }
+
+    let (mut next, mut gaps) = (0, 0);
+    while next < ids.len() {
+        let message = paused.json().await;
+        let at = ids.iter().position(|id| *id == message["cursor"]).unwrap();
+        gaps += usize::from(message["type"] == "gap");
+        assert!(
+            at == next || at > next && message["type"] == "gap",
+            "{at} came in place of {next}"
+        );
+        next = at + 1;
+    }
+    assert!(gaps > 0);
+}
+
+#[tokio::test]
+async fn a_burst_arrives_whole_and_in_order() {
+    let server = Server::start().await;
+    let channel = server.channel(json!({ "id": "orders" })).await;
+    let mut client = server.listen("/ws/orders?apikey=").await;
+    for number in 0..5000 {
+        channel.publish(Message::new(number.to_string())).await.unwrap();
+    }
+    for number in 0..5000 {
+        assert_eq!(client.json().await["payload"]["body"], number.to_string());
+    }
+}
+
+#[tokio::test]
+async fn only_a_peer_that_answers_no_ping_loses_its_place() {
+    let server = impatient().await;
+    let mut alive = server.listen("/ws/open?apikey=").await;
+    tokio::spawn(async move { while alive.0.next().await.is_some() {} });
+    let _dead = server.listen("/ws/other?apikey=").await;
+    let (id, _dead) = server.tunnel(KEY).await;
+
+    eventually(|| server.relay.stats().subscribers == 1).await;
+    assert_eq!(server.relay.channel("open").unwrap().subscribers(), 1);
+    server.attach(&id, KEY).await;
+}
+
+#[tokio::test]
+async fn a_peer_that_pings_but_takes_nothing_is_dropped() {
+    let server = impatient().await;
+    let mut client = server.listen("/ws/open?apikey=").await;
+    server.post("open", vec![b'x'; 16 << 20]).await.unwrap();
+    within(async {
+        while client.0.send(tokio_websockets::Message::ping("")).await.is_ok() {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    })
+    .await;
+    eventually(|| server.relay.stats().subscribers == 0).await;
+}
+
+#[tokio::test]
+async fn a_closed_socket_frees_its_slot_at_once() {
+    let server = Server::start().await;
+    drop(server.listen("/ws/open?apikey=").await);
+    server.listen("/ws/open?apikey=").await.close().await;
+    eventually(|| server.relay.stats().subscribers == 0).await;
+}
+
+#[tokio::test]
+async fn a_stop_lets_a_tunnelled_request_finish_and_then_says_goodbye() {
+    let server = Server::start().await;
+    let (relay, address) = (server.relay.clone(), server.address);
+    let mut listener = server.listen("/ws/open?apikey=").await;
+    let (id, mut client) = server.tunnel(&[]).await;
+    let sender = server.post(&id, "last");
+    let request = client.expect("last").await;
+
+    let stopped = tokio::spawn(server.stop());
+    eventually(|| std::net::TcpStream::connect(address).is_err()).await;
+    client.answer(&request, OK).await;
+    assert_eq!(sender.await.unwrap().body, "ok");
+    assert_eq!(client.closed().await, (1001, "Server is shutting down".into()));
+    assert_eq!(listener.json().await["payload"]["code"], "shutdown");
+    assert_eq!(listener.closed().await.0, 1001);
+    stopped.await.unwrap();
+    assert!(relay.channel(&id).is_none());
+}
