@@ -1,0 +1,69 @@
+//! What a forwarder tells its owner.
+
+use std::time::Duration;
+
+use relay_core::{DeliveryResult, EventId};
+
+use crate::{Connection, Error, Event, Gap, Request};
+
+/// Something that a [`Forwarder`](crate::Forwarder) did or met.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Activity {
+    /// The relay has taken the subscription, for the first time or again. No later event is lost.
+    Connected(Connection),
+    /// The relay was lost or cannot be reached, and will be tried again. Said once an outage.
+    Interrupted(Error),
+    /// Events may have been missed.
+    Gap(Gap),
+    /// An event is done with, for better or worse.
+    Delivered(Delivery),
+    /// An attempt failed, and the next comes after this pause.
+    Retrying(Delivery, Duration),
+    /// The target cannot be reached, and events wait for it. Said once an outage.
+    TargetDown(Error),
+    /// The relay masked this header or `?parameter`, so it is left out. Said once a name.
+    Masked(String),
+    /// An event is not re-signed, because the relay did not verify it. Said once.
+    NotResigned,
+    /// A result did not reach the relay. Said once, until one does again.
+    NotReported(Error),
+    /// The cursor was not saved, so a restart will repeat events. Said once, until it is again.
+    NotSaved(Error),
+}
+
+/// An event, and how the target took it. Its texts are the sender's.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Delivery {
+    /// The event's id.
+    pub id: EventId,
+    /// The event's type.
+    pub event_type: String,
+    /// The request's method.
+    pub method: String,
+    /// The raw path below the channel; empty, or starting with `/`.
+    pub sub_path: String,
+    /// The target's answer, or why there was none.
+    pub result: DeliveryResult,
+    /// How often it was tried, not counting while the target was unreachable.
+    pub attempts: u32,
+}
+
+impl Delivery {
+    pub(super) fn new(
+        event: &Event,
+        request: &Request,
+        result: DeliveryResult,
+        attempts: u32,
+    ) -> Self {
+        Self {
+            id: event.id(),
+            event_type: event.event_type().into(),
+            method: request.message.method().into(),
+            sub_path: request.message.sub_path().into(),
+            result,
+            attempts,
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! Delivers one event, with its retries.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use relay_core::{Answer, DeliveryResult, EventId};
+use tokio::sync::{mpsc, watch};
+use tokio::time::{Instant, timeout};
+
+use super::rewrite::Rewrite;
+use super::{Activity, Delivery};
+use crate::backoff::{Backoff, retry_after};
+use crate::error::is_temporary;
+use crate::transport::{Failure, read_body};
+use crate::{Connection, Error, Event, Request, Transport, sized};
+
+/// How long the relay keeps a sender waiting.
+const SENDER_PATIENCE: Duration = Duration::from_secs(30);
+const WHILE_DOWN: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(2));
+const AFTER_ERROR: Backoff = Backoff::new(Duration::from_millis(500), Duration::from_secs(30));
+
+pub(super) struct Courier {
+    pub(super) transport: Transport,
+    pub(super) rewrite: Rewrite,
+    pub(super) timeout: Duration,
+    pub(super) retries: u32,
+    pub(super) activity: mpsc::UnboundedSender<Activity>,
+    pub(super) stopping: watch::Receiver<bool>,
+    /// Shared by all deliveries, so that an outage is told once.
+    pub(super) target_is_down: AtomicBool,
+}
+
+/// How one attempt went.
+enum Attempt {
+    /// Trying again would not help.
+    Final(DeliveryResult),
+    /// Worth a few more tries, after the pause that the target may have asked for.
+    Failed(DeliveryResult, Option<Duration>),
+    /// The app is not there.
+    Down(Error),
+}
+
+impl Courier {
+    /// Gives `None` if the forwarder stops before the event is done with.
+    pub(super) async fn deliver(
+        self: Arc<Self>,
+        event: Event,
+        request: Request,
+        connection: Connection,
+    ) -> Option<Delivery> {
+        let request = Arc::new(request);
+        let (mut while_down, mut after_error, mut attempts) = (WHILE_DOWN, AFTER_ERROR, 1);
+        let result = loop {
+            // A sender that hears of a failure sends again itself, so a retry would be a duplicate.
+            let sender_waits = request.awaited
+                && connection.forwarder
+                && connection.age_of(event.timestamp()) < SENDER_PATIENCE;
+            let max_body =
+                if request.awaited { connection.max_body } else { DeliveryResult::MAX_KEPT_BODY };
+            let began = Instant::now();
+            let attempt = self.attempt(event.id(), &request, max_body).await;
+            let pause = match attempt {
+                Attempt::Down(error) if sender_waits => {
+                    break DeliveryResult::new(Err(error.to_string()), began.elapsed());
+                }
+                Attempt::Down(error) => {
+                    if !self.target_is_down.swap(true, Ordering::Relaxed) {
+                        self.tell(Activity::TargetDown(error));
+                    }
+                    while_down.pause(None)
+                }
+                Attempt::Failed(result, asked) if !sender_waits && attempts <= self.retries => {
+                    let pause = after_error.pause(asked);
+                    self.tell(Activity::Retrying(
+                        Delivery::new(&event, &request, result, attempts),
+                        pause,
+                    ));
+                    attempts += 1;
+                    pause
+                }
+                Attempt::Final(result) | Attempt::Failed(result, _) => break result,
+            };
+            if timeout(pause, self.stopping.clone().wait_for(|stopping| *stopping)).await.is_ok() {
+                return None;
+            }
+        };
+        Some(Delivery::new(&event, &request, result, attempts))
+    }
+
+    async fn attempt(
+        self: &Arc<Self>,
+        id: EventId,
+        request: &Arc<Request>,
+        max_body: usize,
+    ) -> Attempt {
+        // Made anew each time, so that its signature is fresh.
+        let (courier, original) = (Arc::clone(self), Arc::clone(request));
+        match sized(request.message.body().len(), move || courier.rewrite.apply(id, &original))
+            .await
+        {
+            Ok(outgoing) => self.exchange(outgoing, max_body).await,
+            Err(reason) => Attempt::Final(DeliveryResult::new(Err(reason), Duration::ZERO)),
+        }
+    }
+
+    async fn exchange(&self, outgoing: http::Request<Bytes>, max_body: usize) -> Attempt {
+        let (began, uri) = (Instant::now(), outgoing.uri().clone());
+        let sent = timeout(self.timeout, self.transport.send(outgoing)).await;
+        let took = began.elapsed();
+        let unanswered = |failure: Failure| DeliveryResult::new(Err(failure.to_string()), took);
+        let (head, mut body) = match sent {
+            Ok(Ok(response)) => response.into_parts(),
+            Ok(Err(failure)) if !failure.sent || self.transport.hangs_up(uri).await => {
+                return Attempt::Down(failure.at(&self.rewrite.target));
+            }
+            // Counted, or an event that crashes the app would hold up the rest for ever.
+            Ok(Err(failure)) => return Attempt::Failed(unanswered(failure), None),
+            // The app may still be at work on it.
+            Err(_) => return Attempt::Final(unanswered(Failure::timed_out(self.timeout))),
+        };
+        self.target_is_down.store(false, Ordering::Relaxed);
+
+        let (mut bytes, left) = (Vec::new(), self.timeout.saturating_sub(took));
+        let is_whole = matches!(
+            timeout(left, read_body(&mut body, &mut bytes, max_body, left)).await,
+            Ok(Ok(()))
+        );
+        let answer = head
+            .headers
+            .iter()
+            .fold(Answer::new(head.status.as_u16(), bytes), |answer, (name, value)| {
+                answer.with_header(name.as_str(), value)
+            });
+        let result = DeliveryResult::new(Ok(answer), began.elapsed()).truncated(!is_whole);
+        if is_temporary(head.status) {
+            Attempt::Failed(result, retry_after(&head.headers))
+        } else {
+            Attempt::Final(result)
+        }
+    }
+
+    fn tell(&self, activity: Activity) {
+        // Nobody listens once the forwarder has ended.
+        let _ = self.activity.send(activity);
+    }
+}

@@ -1,0 +1,201 @@
+//! HTTP that leaves a request's path and query as they are.
+
+mod dial;
+mod tls;
+
+use std::error::Error as StdError;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fmt, io};
+
+use bytes::Bytes;
+use http::header::PROXY_AUTHORIZATION;
+use http::{Request, Response, Uri};
+use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
+use hyper_rustls::HttpsConnector;
+use hyper_util::client::legacy::Client;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use rustls::ClientConfig;
+use tokio::io::AsyncReadExt;
+use tokio::time::timeout;
+use tower_service::Service;
+
+use self::dial::Dialer;
+use crate::Error;
+
+/// Long enough to serve a burst. Short enough that no server closes a connection as it is reused.
+const IDLE: Duration = Duration::from_secs(1);
+
+/// How requests leave this machine. Clones share their connections.
+///
+/// It trusts the system's certificates, and follows `HTTPS_PROXY`, `HTTP_PROXY`, `ALL_PROXY` and
+/// `NO_PROXY`, except to loopback. It follows no redirect.
+#[derive(Clone)]
+pub struct Transport(Arc<Shared>);
+
+struct Shared {
+    dialer: Dialer,
+    connector: HttpsConnector<Dialer>,
+    pooled: Client<HttpsConnector<Dialer>, Full<Bytes>>,
+    unpooled: Client<HttpsConnector<Dialer>, Full<Bytes>>,
+}
+
+impl Transport {
+    /// Reads the system's certificates and the proxy variables, so make one and clone it.
+    pub fn new() -> Self {
+        Self::with_tls(tls::config(Vec::new()))
+    }
+
+    /// One that also trusts the certificates in `pem`: authorities, or servers' own.
+    ///
+    /// # Errors
+    /// If `pem` holds no certificate.
+    pub fn trusting(pem: &str) -> Result<Self, Error> {
+        Ok(Self::with_tls(tls::config(tls::parse(pem)?)))
+    }
+
+    fn with_tls(tls: Arc<ClientConfig>) -> Self {
+        let dialer = Dialer::new(Arc::clone(&tls));
+        let connector = HttpsConnector::from((dialer.clone(), tls));
+        let mut builder = Client::builder(TokioExecutor::new());
+        let pooled =
+            builder.pool_timer(TokioTimer::new()).pool_idle_timeout(IDLE).build(connector.clone());
+        let unpooled = builder.pool_max_idle_per_host(0).build(connector.clone());
+        Self(Arc::new(Shared { dialer, connector, pooled, unpooled }))
+    }
+
+    pub(crate) async fn send(
+        &self,
+        request: Request<Bytes>,
+    ) -> Result<Response<Incoming>, Failure> {
+        Ok(self.0.pooled.request(self.for_proxy(request)).await?)
+    }
+
+    /// Sends on a new connection, for which the name is resolved again.
+    pub(crate) async fn send_afresh(
+        &self,
+        request: Request<Bytes>,
+    ) -> Result<Response<Incoming>, Failure> {
+        Ok(self.0.unpooled.request(self.for_proxy(request)).await?)
+    }
+
+    /// Whether `uri` takes a connection and drops it unasked, as Docker's published ports and SSH
+    /// tunnels do while nothing is behind them.
+    pub(crate) async fn hangs_up(&self, uri: Uri) -> bool {
+        let probe = async {
+            let Ok(link) = self.0.connector.clone().call(uri).await else { return false };
+            TokioIo::new(link).read_u8().await.is_err()
+        };
+        timeout(Duration::from_millis(500), probe).await.unwrap_or(false)
+    }
+
+    fn for_proxy(&self, mut request: Request<Bytes>) -> Request<Full<Bytes>> {
+        if request.uri().scheme_str() == Some("http")
+            && let Some(proxy) = self.0.dialer.proxy_for(request.uri())
+            && let Some(credential) = proxy.basic_auth()
+        {
+            request.headers_mut().insert(PROXY_AUTHORIZATION, credential.clone());
+        }
+        request.map(Full::new)
+    }
+}
+
+impl Default for Transport {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for Transport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Transport").finish_non_exhaustive()
+    }
+}
+
+/// Why a request got no answer.
+#[derive(Debug)]
+pub(crate) struct Failure {
+    /// Whether the server may have seen the request.
+    pub(crate) sent: bool,
+    untrusted: bool,
+    cause: String,
+}
+
+impl Failure {
+    pub(crate) fn new(cause: impl Into<String>) -> Self {
+        Self { sent: true, untrusted: false, cause: cause.into() }
+    }
+
+    pub(crate) fn timed_out(patience: Duration) -> Self {
+        Self::new(format!("no answer within {}", humantime::format_duration(patience)))
+    }
+
+    /// Keeps the innermost cause, which is the one that says something.
+    pub(crate) fn of(mut error: &(dyn StdError + 'static)) -> Self {
+        loop {
+            // An I/O error's `source` skips the error that it wraps.
+            let wrapped =
+                error.downcast_ref::<io::Error>().and_then(|error| Some(error.get_ref()? as _));
+            match wrapped.or(error.source()) {
+                Some(inner) => error = inner,
+                None => break,
+            }
+        }
+        match error.downcast_ref() {
+            Some(rustls::Error::InvalidCertificate(problem)) => {
+                Self { untrusted: true, ..Self::new(tls::explain(problem)) }
+            }
+            Some(rustls::Error::InvalidMessage(_)) => {
+                Self::new("it does not speak TLS; try http://")
+            }
+            _ => Self::new(error.to_string()),
+        }
+    }
+
+    pub(crate) fn at(self, url: &impl fmt::Display) -> Error {
+        let (url, cause) = (url.to_string(), self.cause);
+        if self.untrusted {
+            Error::Untrusted { url, cause }
+        } else {
+            Error::Unreachable { url, cause }
+        }
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.cause)
+    }
+}
+
+impl From<hyper_util::client::legacy::Error> for Failure {
+    fn from(error: hyper_util::client::legacy::Error) -> Self {
+        Self { sent: !error.is_connect(), ..Self::of(&error) }
+    }
+}
+
+/// The next bytes of a body; `None` at its end.
+pub(crate) async fn next_chunk(body: &mut Incoming) -> Result<Option<Bytes>, Failure> {
+    let frame = body.frame().await.transpose().map_err(|error| Failure::of(&error))?;
+    Ok(frame.map(|frame| frame.into_data().unwrap_or_default()))
+}
+
+/// Reads at most `limit` bytes of a body into `out`, with at most `patience` between two chunks.
+pub(crate) async fn read_body(
+    body: &mut Incoming,
+    out: &mut Vec<u8>,
+    limit: usize,
+    patience: Duration,
+) -> Result<(), Failure> {
+    while let Some(chunk) =
+        timeout(patience, next_chunk(body)).await.map_err(|_| Failure::timed_out(patience))??
+    {
+        let room = limit - out.len();
+        out.extend_from_slice(&chunk[..chunk.len().min(room)]);
+        if chunk.len() > room {
+            return Err(Failure::new(format!("the answer is over {limit} bytes")));
+        }
+    }
+    Ok(())
+}
