@@ -8,10 +8,10 @@ use rusqlite::ErrorCode;
 
 pub(super) type Result<T, E = Fault> = std::result::Result<T, E>;
 
-/// Its text may reach a sender, so it names no path.
+/// Its text names no path, since an embedder may show it to a sender.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Fault {
-    #[error("the disk is full; free some space")]
+    #[error("the disk is full; free some space, or keep less history")]
     DiskFull,
     #[error("the disk failed ({0}); check its free space, health and permissions")]
     Disk(String),

@@ -89,11 +89,19 @@ impl Folder {
         }
     }
 
+    /// Whether the database can grow to `length` and leave `spare` bytes of its disk free.
+    pub(super) fn check_room(&self, length: u64, spare: u64) -> Result<()> {
+        let growth = length.saturating_sub(fs::metadata(&self.database)?.len());
+        let is_short =
+            growth > 0 && free_bytes(&self.database).is_some_and(|free| free < growth + spare);
+        if is_short { Err(Fault::DiskFull) } else { Ok(()) }
+    }
+
     /// Whether the disk takes new data. Overwriting the database's own pages would not tell.
-    pub(super) fn probe(&self) -> Result<()> {
+    pub(super) fn probe(&self, bytes: usize) -> Result<()> {
         let path = self.dir.join(SCRATCH);
         let mut file = private().truncate(true).open(&path)?;
-        let written = file.write_all(&vec![0xa5; 256 << 10]).and_then(|()| file.sync_data());
+        let written = file.write_all(&vec![0xa5; bytes]).and_then(|()| file.sync_data());
         drop(file);
         Ok(written.and(fs::remove_file(path))?)
     }
@@ -116,6 +124,18 @@ fn identity(file: &Metadata) -> u64 {
 #[cfg(not(unix))]
 fn identity(_: &Metadata) -> u64 {
     0
+}
+
+/// `None` if the file system does not tell.
+#[cfg(unix)]
+fn free_bytes(path: &Path) -> Option<u64> {
+    let disk = rustix::fs::statvfs(path).ok().filter(|disk| disk.f_blocks > 0)?;
+    Some(disk.f_bavail.saturating_mul(disk.f_frsize))
+}
+
+#[cfg(not(unix))]
+fn free_bytes(_: &Path) -> Option<u64> {
+    None
 }
 
 /// Makes the names in `dir` survive a loss of power.

@@ -136,6 +136,15 @@ mod tests {
         assert_eq!((pragma(&db, "user_version").ok(), added(&db)), (Some(format + 1), Some(7)));
     }
 
+    /// No test that kills a process can tell, since the kernel keeps what was not synced.
+    #[test]
+    fn every_commit_is_synced() {
+        const FULL: u8 = 2;
+        let dir = tempfile::tempdir().unwrap();
+        let db = crate::sqlite::folder::Folder::claim(dir.path()).unwrap().connect().unwrap();
+        assert_eq!(pragma(&db, "synchronous").ok(), Some(FULL));
+    }
+
     #[test]
     fn the_checksum_is_crc_32() {
         assert_eq!(checksum(&[b"1234", b"56789"]), 0xcbf4_3926);

@@ -43,6 +43,7 @@ struct Excess {
 }
 
 /// The bytes of the database file.
+#[derive(Clone, Copy)]
 pub(super) struct Space {
     pub(super) used: u64,
     free: u64,
@@ -54,12 +55,17 @@ impl Space {
         let (all, free): (u64, u64) = (pragma(db, "page_count")?, pragma(db, "freelist_count")?);
         Ok(Self { used: all.saturating_sub(free) * page, free: free * page })
     }
+
+    /// The length of the file once the write-ahead log has been copied into it.
+    pub(super) fn length(self) -> u64 {
+        self.used + self.free
+    }
 }
 
 impl Transaction<'_> {
     /// Removes as much as this transaction added over the limits, so that no flood can outrun
-    /// [`trim`](Self::trim). Returns the bytes in use.
-    pub(super) fn make_room(&mut self, writes: u64) -> Result<u64> {
+    /// [`trim`](Self::trim). Returns the space as it is then.
+    pub(super) fn make_room(&mut self, writes: u64) -> Result<Space> {
         let touched: Vec<_> = self
             .tallies_before
             .iter()
@@ -86,14 +92,14 @@ impl Transaction<'_> {
             let sql = "DELETE FROM deliveries WHERE position IN (SELECT position FROM deliveries ORDER BY 1 LIMIT ?)";
             self.forget_deliveries(sql, [surplus])?;
         }
-        let used = Space::of(self.db)?.used;
-        if used <= self.max_bytes || added_bytes == 0 {
-            return Ok(used);
+        let space = Space::of(self.db)?;
+        if space.used <= self.max_bytes || added_bytes == 0 {
+            return Ok(space);
         }
         // One large event may need the room of many small ones.
         let mut budget = Budget { rows: u64::MAX, bytes: added_bytes * 2 };
         self.shed(self.max_bytes, &mut budget)?;
-        Ok(Space::of(self.db)?.used)
+        Space::of(self.db)
     }
 
     /// One step towards every limit as of `now`. Returns whether there is more to do.

@@ -9,7 +9,7 @@ use relay_core::store::{Feed, Wakeups};
 use rusqlite::Connection;
 use tokio::sync::watch;
 
-use super::fault::Result;
+use super::fault::{Fault, Result};
 use super::folder::Folder;
 use super::format::pragma;
 use super::ledger::Ledger;
@@ -20,6 +20,8 @@ use super::trim::Space;
 
 /// The write-ahead log is copied into the database when it has grown to this.
 const MAX_LOG_BYTES: u64 = 16 << 20;
+/// How much the disk must take for the store to be ready again.
+const PROBE_BYTES: u64 = 256 << 10;
 const CACHE_KIB: i64 = 8 << 10;
 
 /// What an open store shares with its writer.
@@ -38,6 +40,11 @@ pub(super) struct Writer {
     feed: Feed,
     ledger: Ledger,
     max_bytes: u64,
+    /// As of the last commit.
+    space: Space,
+    /// What the database leaves free on its disk. Deleting goes through the write-ahead log too, so
+    /// a store that had filled its disk could never empty it.
+    reserve: u64,
     pages_per_checkpoint: i64,
     next_checkpoint: i64,
     db: Connection,
@@ -57,25 +64,31 @@ impl Writer {
         db.pragma_update(None, "journal_size_limit", log_bytes + log_bytes / 4)?;
         let pages_per_checkpoint = log_bytes as i64 / pragma::<i64>(&db, "page_size")?;
         let ledger = Ledger::load(&mut db, &feed)?;
+        let space = Space::of(&db)?;
         let (_running, running) = watch::channel(());
         let shared = Arc::new(Shared {
             queue: Queue::default(),
             readers: Readers::new(folder.database(), ledger.log.epoch),
             ready: true.into(),
-            bytes: Space::of(&db)?.used.into(),
+            bytes: space.used.into(),
             running,
         });
-        Ok(Self {
+        let mut writer = Self {
             shared,
             feed,
             ledger,
             max_bytes,
+            space,
+            reserve: 2 * log_bytes,
             pages_per_checkpoint,
             next_checkpoint: pages_per_checkpoint,
             db,
             folder,
             _running,
-        })
+        };
+        // A crash may have left a commit that is written but not synced, which nobody may see yet.
+        writer.checkpoint(true);
+        Ok(writer)
     }
 
     /// Starts the thread, which runs until the queue is closed.
@@ -90,25 +103,16 @@ impl Writer {
         while let Some(purpose) = self.shared.queue.take(&mut group) {
             let changes_before = self.db.total_changes();
             let committed = self.commit(purpose, &mut group);
-            // A write that changed nothing, such as a duplicate, says nothing about the disk.
-            let wrote =
-                matches!(purpose, Purpose::Write(_)) && self.db.total_changes() > changes_before;
-            match &committed {
-                Err(fault)
-                    if matches!(purpose, Purpose::Write(_))
-                        && self.shared.ready.swap(false, Relaxed) =>
-                {
-                    tracing::error!(
-                        "webhooks are being refused: {}",
-                        fault.at("write to", self.folder.database())
-                    );
+            match (purpose, &committed) {
+                (Purpose::Write(_), Err(fault)) => self.note_failure(fault),
+                // A write that changed nothing, such as a duplicate, says nothing about the disk.
+                (Purpose::Write(_), Ok(())) if self.db.total_changes() > changes_before => {
+                    self.note_success()
                 }
-                Ok(())
-                    if !self.shared.ready.load(Relaxed)
-                        && (wrote || (purpose == Purpose::Trim && self.probe().is_ok())) =>
+                (Purpose::Trim, Ok(()))
+                    if !self.shared.ready.load(Relaxed) && self.probe().is_ok() =>
                 {
-                    self.shared.ready.store(true, Relaxed);
-                    tracing::info!("the store can be written to again");
+                    self.note_success()
                 }
                 _ => {}
             }
@@ -116,9 +120,22 @@ impl Writer {
             group.drain(..).for_each(|job| job.answer(committed.clone()));
             // After a failure, an empty log may be all the room that the next write needs. Each trim
             // ends with a shrink, which the file follows only at a checkpoint.
-            if let Err(fault) = self.checkpoint(committed.is_err() || purpose == Purpose::Shrink) {
-                tracing::debug!("a checkpoint failed, and will be tried again: {fault}");
-            }
+            self.checkpoint(committed.is_err() || purpose == Purpose::Shrink);
+        }
+    }
+
+    fn note_failure(&self, fault: &Fault) {
+        if self.shared.ready.swap(false, Relaxed) {
+            tracing::error!(
+                "webhooks are being refused: {}",
+                fault.at("write to", self.folder.database())
+            );
+        }
+    }
+
+    fn note_success(&self) {
+        if !self.shared.ready.swap(true, Relaxed) {
+            tracing::info!("the store can be written to again");
         }
     }
 
@@ -129,12 +146,19 @@ impl Writer {
         for job in &mut *group {
             job.apply(&mut transaction)?;
         }
-        let used = match purpose {
+        let space = match purpose {
             Purpose::Write(_) => transaction.make_room(group.len() as u64)?,
-            Purpose::Trim | Purpose::Shrink => Space::of(transaction.db)?.used,
+            Purpose::Trim | Purpose::Shrink => Space::of(transaction.db)?,
         };
+        if let (Purpose::Write(_), growth @ 1..) =
+            (purpose, space.length().saturating_sub(self.space.length()))
+        {
+            // What is new is in the log as well, for a while.
+            self.folder.check_room(space.length(), growth + self.reserve)?;
+        }
         let announcements = transaction.commit()?;
-        self.shared.bytes.store(used, Relaxed);
+        self.space = space;
+        self.shared.bytes.store(space.used, Relaxed);
         let mut wakeups = Wakeups::default();
         announcements
             .into_iter()
@@ -144,12 +168,19 @@ impl Writer {
 
     /// Tries the disk, since a relay that is not ready may get no webhook to try it with.
     fn probe(&self) -> Result<()> {
-        self.folder.probe()?;
+        self.folder.check_room(self.space.used + PROBE_BYTES, PROBE_BYTES + self.reserve)?;
+        self.folder.probe(PROBE_BYTES as usize)?;
         Ok(self.db.pragma_update(None, "user_version", pragma::<i64>(&self.db, "user_version")?)?)
     }
 
     /// Copies the log into the database, if it is long or `now` says so.
-    fn checkpoint(&mut self, now: bool) -> Result<()> {
+    fn checkpoint(&mut self, now: bool) {
+        if let Err(fault) = self.try_checkpoint(now) {
+            tracing::debug!("a checkpoint failed, and will be tried again: {fault}");
+        }
+    }
+
+    fn try_checkpoint(&mut self, now: bool) -> Result<()> {
         let (logged, copied) = self.wal_checkpoint("NOOP")?;
         if copied < logged && (now || logged >= self.next_checkpoint) {
             // If a backup is in the way, do not make every commit try again.
