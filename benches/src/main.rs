@@ -22,7 +22,7 @@ struct Args {
         long,
         global = true,
         value_delimiter = ',',
-        default_value = "axum,relay,sqlite,nchan,floor"
+        default_value = "axum,relay,embedded,sqlite,nchan,floor"
     )]
     peers: Vec<Peer>,
     /// The workloads to compare them on [default: all]

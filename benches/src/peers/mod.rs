@@ -1,6 +1,7 @@
 //! The servers that are compared. All take `POST /{channel}` and serve `GET /{channel}/events`.
 
 mod axum;
+mod embedded;
 mod floor;
 mod nchan;
 
@@ -27,6 +28,8 @@ pub enum Peer {
     Before,
     /// `relay serve` on its SQLite store.
     Sqlite,
+    /// The relay's service in a plain hyper server, with the memory store.
+    Embedded,
     /// nginx with the nchan module.
     Nchan,
     /// One epoll loop that stores and checks nothing.
@@ -59,7 +62,7 @@ impl Peer {
         workload: &Workload,
     ) -> Result<Server> {
         let relay = |program: &Path| {
-            let server = Server::start(program, cores, |command, address, folder| {
+            Server::start(program, cores, |command, address, folder| {
                 let store =
                     if self == Self::Sqlite { folder.join("data") } else { "memory".into() };
                 command.args(["serve", "--listen", &address.to_string(), "--admin-key", ADMIN_KEY]);
@@ -67,23 +70,25 @@ impl Peer {
                     .args(["--max-clients", &workload.subscribers.max(1).to_string(), "--store"])
                     .arg(store);
                 Ok(())
-            })?;
-            load::block_on(create_channels(server.address(), workload.channels))?;
-            Ok(server)
+            })
         };
-        match self {
-            Self::Relay | Self::Sqlite => relay(&programs.relay),
+        let own = || {
+            Server::start(&programs.benches, cores, |command, address, _| {
+                command.args(["serve", &self.to_string(), &address.to_string()]);
+                Ok(())
+            })
+        };
+        let server = match self {
+            Self::Axum | Self::Floor => return own(),
+            Self::Nchan => return nchan::start(cores, workload),
+            Self::Embedded => own()?,
+            Self::Relay | Self::Sqlite => relay(&programs.relay)?,
             Self::Before => {
-                relay(programs.before.as_ref().context("name the other build with --before")?)
+                relay(programs.before.as_ref().context("name the other build with --before")?)?
             }
-            Self::Nchan => nchan::start(cores, workload),
-            Self::Axum | Self::Floor => {
-                Server::start(&programs.benches, cores, |command, address, _| {
-                    command.args(["serve", &self.to_string(), &address.to_string()]);
-                    Ok(())
-                })
-            }
-        }
+        };
+        load::block_on(create_channels(server.address(), workload.channels))?;
+        Ok(server)
     }
 
     /// Puts `workload` through a fresh server.
@@ -105,6 +110,7 @@ impl Peer {
     pub fn serve(self, address: SocketAddr) -> Result<()> {
         match self {
             Self::Axum => axum::serve(address),
+            Self::Embedded => embedded::serve(address),
             Self::Floor => floor::serve(address),
             Self::Relay | Self::Before | Self::Sqlite | Self::Nchan => {
                 bail!("{self} is a program of its own")

@@ -11,10 +11,18 @@ fn tables(args: &[&str]) -> String {
 }
 
 #[test]
-fn every_workload_runs_on_the_baselines() {
-    let tables = tables(&["compare", "--peers", "axum,floor,nchan"]);
+fn every_workload_runs_on_the_baselines_and_the_embedded_relay() {
+    let tables = tables(&["compare", "--peers", "axum,embedded,floor,nchan"]);
     for workload in ["fanout", "github", "ingest", "paced", "idle"] {
         assert!(tables.contains(&format!("| {workload}, ")), "{tables}");
     }
     assert!(tables.contains("nchan |") || tables.contains("nchan is left out"), "{tables}");
+}
+
+#[test]
+fn every_size_runs_on_the_embedded_relay() {
+    let tables = tables(&["scale", "embedded"]);
+    for size in ["10,000 channels", "10,000 subscribers", "10 MiB bodies", "ingest, two cores"] {
+        assert!(tables.contains(&format!("| {size} ")), "{tables}");
+    }
 }
