@@ -18,7 +18,7 @@ pub(crate) struct DataDir(PathBuf);
 
 impl DataDir {
     pub(crate) fn new(path: impl Into<PathBuf>) -> Self {
-        Self(path.into())
+        Self(crate::units::expand_home(&path.into()))
     }
 
     pub(crate) fn path(&self) -> &Path {

@@ -1,6 +1,7 @@
-//! Reads sizes, durations and addresses as people type them. No error repeats the value.
+//! Reads sizes, durations, addresses and paths as people type them. No error repeats the value.
 
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -41,6 +42,14 @@ pub(crate) fn socket_address(text: &str) -> Result<SocketAddr, &'static str> {
     // `localhost` names both families, and more clients try IPv4.
     let found = text.to_socket_addrs().ok().and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
     found.ok_or("write 127.0.0.1:8080 for this machine alone, or 0.0.0.0:8080 for every network")
+}
+
+/// `path` with a leading `~` as the home folder, which no shell does for a file or a variable.
+pub(crate) fn expand_home(path: &Path) -> PathBuf {
+    match (path.strip_prefix("~"), std::env::home_dir()) {
+        (Ok(below), Some(home)) => home.join(below),
+        _ => path.to_owned(),
+    }
 }
 
 #[cfg(test)]

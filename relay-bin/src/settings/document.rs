@@ -9,6 +9,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::SettingError;
 use super::text::{read_secret, read_text, read_variable};
+use crate::units::expand_home;
 
 pub(super) type Node<'a> = Spanned<DeValue<'a>>;
 
@@ -19,8 +20,9 @@ pub(super) struct Document {
 
 impl Document {
     pub(super) fn read(path: &Path) -> Result<Self, SettingError> {
-        let text = read_text(path).map_err(|error| SettingError(format!("{error:#}")))?;
-        Ok(Self { path: path.to_owned(), text })
+        let path = expand_home(path);
+        let text = read_text(&path).map_err(|error| SettingError(format!("{error:#}")))?;
+        Ok(Self { path, text })
     }
 
     pub(super) fn parse(&self) -> Result<DeTable<'_>, SettingError> {
@@ -43,7 +45,7 @@ impl Document {
 
     /// A path that the file names, which counts from the file's own folder.
     pub(super) fn locate(&self, path: impl AsRef<Path>) -> PathBuf {
-        self.path.parent().unwrap_or(Path::new("")).join(path)
+        self.path.parent().unwrap_or(Path::new("")).join(expand_home(path.as_ref()))
     }
 
     /// The text that `{ env = "…" }` or `{ file = "…" }` stands for; `None` for any other value.

@@ -97,6 +97,19 @@ async fn secrets_come_from_variables_and_from_files_beside_the_config() {
     assert!(etc.join("data").is_dir());
 }
 
+#[cfg(unix)]
+#[tokio::test]
+async fn a_tilde_is_the_home_folder() {
+    let (dir, home) = (TempDir::new().unwrap(), TempDir::new().unwrap());
+    std::fs::write(home.path().join("relay.toml"), "store = '~/from-file'").unwrap();
+    for (variable, folder) in [("", "from-file"), ("~/from-variable", "from-variable")] {
+        let mut command = Server::command(dir.path(), &["--config=~/relay.toml"]);
+        command.env("HOME", home.path()).env("RELAY_STORE", variable);
+        let _server = Server::launch(command).await;
+        assert!(home.path().join(folder).join("admin-key").exists());
+    }
+}
+
 #[tokio::test]
 async fn channels_are_applied_at_each_start_and_keep_their_history() {
     let dir = TempDir::new().unwrap();
