@@ -1,6 +1,7 @@
 //! The `relay` command. Each subcommand is a module, and is wiring over the library crates.
 
 mod backup;
+mod client;
 mod data_dir;
 mod serve;
 mod settings;
@@ -17,7 +18,7 @@ use crate::settings::{SettingError, Sources};
 /// A webhook relay: signed webhooks in, Server-Sent Events out.
 #[derive(Debug, Parser)]
 #[command(name = "relay", version, max_term_width = 100)]
-#[command(after_help = "Start with:\n  relay serve --channel demo")]
+#[command(after_help = "Start with:\n  relay serve --channel demo\n  relay forward demo 3000")]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -27,6 +28,8 @@ struct Cli {
 enum Command {
     /// Run the relay
     Serve(Box<serve::Args>),
+    #[command(flatten)]
+    Client(client::Command),
     /// Copy the data folder's channels and events to a file, even while the relay runs
     Backup(backup::Args),
 }
@@ -52,6 +55,7 @@ fn run() -> anyhow::Result<ExitCode> {
 async fn dispatch(command: Command, sources: Sources) -> anyhow::Result<ExitCode> {
     match command {
         Command::Serve(args) => serve::run(*args, sources).await,
+        Command::Client(command) => Ok(client::run(command).await),
         Command::Backup(args) => backup::run(args).await,
     }
 }

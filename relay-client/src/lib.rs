@@ -29,6 +29,7 @@ mod client;
 mod error;
 mod event;
 mod forward;
+mod sign_in;
 mod subscription;
 mod transport;
 
@@ -39,6 +40,7 @@ pub use error::Error;
 pub use event::{Event, Format, Gap, Request};
 pub use forward::{Activity, Delivery, Forwarder, Target};
 pub use relay_core::{Answer, DeliveryResult, EventId, Message, Secret, Signature, Start};
+pub use sign_in::PendingSignIn;
 pub use subscription::{Connection, SubscribeOptions, Subscription, Update};
 pub use transport::Transport;
 

@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use relay_core::{Channel, ChannelKind, Relay, Secret};
 
 use super::Args;
+use crate::client::shell_word;
 
 /// More would scroll the address off the screen.
 const MAX_CHANNELS: usize = 20;
@@ -102,16 +103,12 @@ impl Banner<'_> {
             let body = r#"-H 'Content-Type: application/json' -d '{"hello":"world"}'"#;
             lines.push(format!("  Send       curl {} {body}", shell_word(&webhook)));
         }
+        let token = if config.is_protected() { r#" --token "$FORWARD_TOKEN""# } else { "" };
+        lines.push(format!("  Forward    relay forward {} 3000{token}", shell_word(&webhook)));
         lines
     }
 
     fn base(&self) -> &str {
         self.relay.public_url().unwrap_or(self.url)
     }
-}
-
-/// `url` as one word that a shell leaves alone, an IPv6 address's brackets included.
-fn shell_word(url: &str) -> String {
-    let is_plain = url.chars().all(|c| c.is_ascii_alphanumeric() || ":/._-".contains(c));
-    if is_plain { url.to_owned() } else { format!("'{}'", url.replace('\'', r"'\''")) }
 }

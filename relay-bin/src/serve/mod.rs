@@ -18,7 +18,7 @@ use tokio::net::TcpListener;
 
 pub(crate) use self::args::Args;
 use self::banner::Banner;
-use self::signals::Signals;
+pub(crate) use self::signals::Signals;
 use crate::settings::Sources;
 
 /// How many connections may be open beside those of subscribers.

@@ -4,11 +4,11 @@ use std::io;
 
 use tokio::sync::watch;
 
-pub(super) struct Signals(watch::Receiver<u32>);
+pub(crate) struct Signals(watch::Receiver<u32>);
 
 impl Signals {
     /// From here on, a signal no longer ends the process by itself.
-    pub(super) fn watch() -> io::Result<Self> {
+    pub(crate) fn watch() -> io::Result<Self> {
         #[cfg(unix)]
         let (mut interrupt, mut terminate) = {
             use tokio::signal::unix::{SignalKind, signal};
@@ -37,7 +37,7 @@ impl Signals {
     }
 
     /// Completes once this many signals have come.
-    pub(super) fn received(&self, signals: u32) -> impl Future<Output = ()> + Send + use<> {
+    pub(crate) fn received(&self, signals: u32) -> impl Future<Output = ()> + Send + use<> {
         let mut counted = self.0.clone();
         async move {
             let _ = counted.wait_for(|count| *count >= signals).await;

@@ -20,7 +20,7 @@ use clap::{Arg, ArgAction, ArgMatches, Command};
 
 pub(crate) use self::channels::Declaration;
 use self::file::ConfigFile;
-pub(crate) use self::text::read_secret;
+pub(crate) use self::text::{read_secret, read_text, read_variable};
 
 const SERVE: &str = "serve";
 const CONFIG: &str = "config";
@@ -133,7 +133,7 @@ fn is_list(flag: &Arg) -> bool {
 /// A flag's variable and its value. An empty one counts as unset: compose files leave many so.
 fn variable(flag: &str) -> (String, Option<OsString>) {
     let name = format!("RELAY_{}", flag.replace('-', "_").to_ascii_uppercase());
-    let value = text::read_variable(&name);
+    let value = read_variable(&name);
     (name, value)
 }
 

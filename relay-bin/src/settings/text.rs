@@ -12,7 +12,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 const MAX_BYTES: u64 = 16 << 20;
 
 /// A file's text, from UTF-8 or UTF-16, with no byte-order mark and with LF line ends.
-pub(super) fn read_text(path: &Path) -> anyhow::Result<String> {
+pub(crate) fn read_text(path: &Path) -> anyhow::Result<String> {
     let (mut bytes, shown) = (Vec::new(), path.display());
     File::open(path)
         .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
@@ -32,7 +32,7 @@ pub(crate) fn read_secret(path: &Path) -> anyhow::Result<String> {
 }
 
 /// A variable's value unless it is empty, without the line break that an `.env` file may leave.
-pub(super) fn read_variable(name: &str) -> Option<OsString> {
+pub(crate) fn read_variable(name: &str) -> Option<OsString> {
     let value = std::env::var_os(name)?;
     let trimmed = value.to_str().map(|text| text.trim_end_matches(['\r', '\n']).into());
     Some(trimmed.unwrap_or(value)).filter(|value| !value.is_empty())

@@ -65,6 +65,24 @@ impl Transport {
         Self(Arc::new(Shared { dialer, connector, pooled, unpooled }))
     }
 
+    /// Sends any request, and reads an answer of at most `limit` bytes, whatever its status. The
+    /// time that it may take is for the caller to limit.
+    ///
+    /// # Errors
+    /// If no whole answer came.
+    pub async fn fetch(
+        &self,
+        request: Request<Bytes>,
+        limit: usize,
+    ) -> Result<Response<Bytes>, Error> {
+        let host = request.uri().host().unwrap_or_default().to_owned();
+        let response = self.send(request).await.map_err(|failure| failure.at(&host))?;
+        let ((head, mut body), mut bytes) = (response.into_parts(), Vec::new());
+        let read = read_body(&mut body, &mut bytes, limit, Duration::MAX).await;
+        read.map_err(|failure| failure.at(&host))?;
+        Ok(Response::from_parts(head, bytes.into()))
+    }
+
     pub(crate) async fn send(
         &self,
         request: Request<Bytes>,

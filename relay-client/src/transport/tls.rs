@@ -26,6 +26,10 @@ pub(super) fn parse(pem: &str) -> Result<Vec<CertificateDer<'static>>, Error> {
 }
 
 pub(super) fn config(given: Vec<CertificateDer<'static>>) -> Arc<ClientConfig> {
+    #[expect(
+        deprecated,
+        reason = "ring has no post-quantum key exchange, and a much smaller build"
+    )]
     let provider = Arc::new(ring::default_provider());
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(

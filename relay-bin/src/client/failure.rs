@@ -1,0 +1,77 @@
+//! What a failed command says, and its exit code.
+
+use std::fmt;
+use std::process::ExitCode;
+
+use relay_client::Error;
+
+use super::output;
+
+const FAILED: u8 = 1;
+/// As clap's.
+const USAGE: u8 = 2;
+const UNREACHABLE: u8 = 3;
+const UNAUTHORIZED: u8 = 4;
+const NOT_FOUND: u8 = 5;
+
+/// Whoever read the output has had enough, as `head` does. That is no failure.
+#[derive(Debug)]
+pub(super) struct ClosedPipe;
+
+impl fmt::Display for ClosedPipe {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the output was closed")
+    }
+}
+
+impl std::error::Error for ClosedPipe {}
+
+/// The command line cannot work as it stands.
+pub(super) fn usage(problem: impl fmt::Display) -> anyhow::Error {
+    Error::Invalid(problem.to_string()).into()
+}
+
+pub(super) fn report(error: &anyhow::Error) -> ExitCode {
+    if error.is::<ClosedPipe>() {
+        return ExitCode::SUCCESS;
+    }
+    let cause = error.downcast_ref::<Error>();
+    output::error(format_args!("{error:#}"), cause.and_then(advice));
+    ExitCode::from(cause.map_or(FAILED, code))
+}
+
+fn code(error: &Error) -> u8 {
+    match (error, error.status().map(u16::from)) {
+        (Error::Invalid(_), _) | (_, Some(400)) => USAGE,
+        (Error::Unreachable { .. } | Error::Untrusted { .. } | Error::Unexpected { .. }, _) => {
+            UNREACHABLE
+        }
+        _ if error.is_temporary() => UNREACHABLE,
+        _ if error.is_unauthorized() => UNAUTHORIZED,
+        (_, Some(404)) => NOT_FOUND,
+        _ => FAILED,
+    }
+}
+
+/// The next step, in this program's terms.
+pub(super) fn advice(error: &Error) -> Option<&'static str> {
+    Some(match error {
+        Error::Unreachable { .. } => {
+            "check that the relay runs (`relay serve`), and its address (--url or RELAY_URL)"
+        }
+        Error::Untrusted { .. } => {
+            "to trust it, give its certificate or its authority's with --ca-file"
+        }
+        Error::State { .. } => "--state FILE names another file, and --no-state keeps none",
+        Error::Refused { message, .. } if error.is_unauthorized() && message.contains("token") => {
+            "give it with --token or RELAY_TOKEN"
+        }
+        Error::Refused { .. } if error.is_unauthorized() => {
+            "give it with --admin-key or RELAY_ADMIN_KEY, or run this beside the server's data folder"
+        }
+        Error::Refused { status, message, .. } if *status == 404 && !message.contains("event") => {
+            "`relay channels list` shows the channels, and `relay channels create` makes one"
+        }
+        _ => return None,
+    })
+}
