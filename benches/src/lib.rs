@@ -8,6 +8,7 @@ pub mod machine;
 pub mod peers;
 pub mod report;
 mod server;
+pub mod storage;
 pub mod suite;
 mod workload;
 

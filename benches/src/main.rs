@@ -9,12 +9,12 @@ use clap::builder::{PossibleValuesParser, RangedU64ValueParser};
 use clap::{Parser, Subcommand};
 use relay_benches::machine::{self, Cores};
 use relay_benches::suite::Suite;
-use relay_benches::{Peer, Programs, Workload};
+use relay_benches::{Peer, Programs, Workload, storage};
 
 /// Measures the relay beside its peers, and prints Markdown tables of medians and ratios.
 #[derive(Parser)]
 struct Args {
-    /// Runs only this part, instead of `compare` and then `scale`.
+    /// Runs only this part, instead of `compare`, `scale` and `storage`.
     #[command(subcommand)]
     part: Option<Part>,
     /// The servers to compare. Ratios are to the first.
@@ -53,6 +53,8 @@ enum Part {
         #[arg(default_value = "relay")]
         peer: Peer,
     },
+    /// Measures the SQLite store: ingest beside Redis, and a history of a million events.
+    Storage,
     /// Runs one of this package's own servers.
     #[command(hide = true)]
     Serve { peer: Peer, address: SocketAddr },
@@ -60,10 +62,12 @@ enum Part {
 
 fn main() -> Result<()> {
     let Args { part, mut peers, workloads, runs, smoke, relay, before } = Args::parse();
+    let stores = matches!(part, None | Some(Part::Storage));
     let (compares, scaled) = match part {
         None => (true, Some(Peer::Relay)),
         Some(Part::Compare) => (true, None),
         Some(Part::Scale { peer }) => (false, Some(peer)),
+        Some(Part::Storage) => (false, None),
         Some(Part::Serve { peer, address }) => return peer.serve(address),
     };
     if !compares {
@@ -74,7 +78,8 @@ fn main() -> Result<()> {
 
     let benches = std::env::current_exe()?;
     if relay.is_none()
-        && peers.iter().chain(&scaled).any(|peer| matches!(peer, Peer::Relay | Peer::Sqlite))
+        && (stores
+            || peers.iter().chain(&scaled).any(|peer| matches!(peer, Peer::Relay | Peer::Sqlite)))
     {
         build_relay()?;
     }
@@ -109,6 +114,14 @@ fn main() -> Result<()> {
     }
     if let Some(peer) = scaled {
         println!("{}", suite.scale(peer)?);
+    }
+    if stores {
+        if storage::has_redis() {
+            println!("{}", suite.durable_ingest()?);
+        } else {
+            println!("Durable ingest is left out: install Debian's redis-server.\n");
+        }
+        println!("{}", suite.long_history()?);
     }
     Ok(())
 }

@@ -29,7 +29,7 @@ pub fn json_body(length: usize) -> Vec<u8> {
 }
 
 /// Writes the sequence number into a request that ends with a [`json_body`].
-pub(super) fn stamp(request: &mut [u8], mut sequence: usize) {
+pub(crate) fn stamp(request: &mut [u8], mut sequence: usize) {
     for digit in request.iter_mut().rev().skip(r#""}"#.len()).take(DIGITS) {
         *digit = b'0' + (sequence % 10) as u8;
         sequence /= 10;

@@ -2,6 +2,7 @@
 
 mod body;
 mod connection;
+mod replay;
 mod tally;
 
 use std::cell::{Cell, RefCell};
@@ -18,10 +19,12 @@ use tokio::io::Interest;
 use tokio::net::TcpStream;
 use tokio::task::{JoinSet, LocalSet};
 
+use self::body::Scanner;
 pub use self::body::json_body;
-use self::body::{Scanner, stamp};
+pub(crate) use self::body::stamp;
 pub(crate) use self::connection::content_length;
 pub use self::connection::{Connection, post_head};
+pub use self::replay::replay;
 use self::tally::Tally;
 use crate::{Workload, machine};
 

@@ -170,7 +170,7 @@ fn lock(path: &Path) -> Result<File> {
             Ok(()) => break,
             Err(TryLockError::Error(error)) => return Err(error.into()),
             Err(TryLockError::WouldBlock) if Instant::now() < deadline => {
-                std::thread::sleep(LOCK_PATIENCE / 50)
+                std::thread::sleep(LOCK_PATIENCE / 50);
             }
             Err(TryLockError::WouldBlock) => {
                 let holder =

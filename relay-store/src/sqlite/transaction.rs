@@ -37,7 +37,7 @@ impl Announcement {
     pub(super) fn make(self, feed: &Feed, wakeups: &mut Wakeups) {
         match self {
             Self::Saved(key, revision, definition, last) => {
-                feed.channel_saved(key, revision, *definition, last)
+                feed.channel_saved(key, revision, *definition, last);
             }
             Self::Deleted(key) => feed.channel_deleted(key),
             Self::Event(event) => feed.event(&event, wakeups),

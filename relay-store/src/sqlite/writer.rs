@@ -107,12 +107,12 @@ impl Writer {
                 (Purpose::Write(_), Err(fault)) => self.note_failure(fault),
                 // A write that changed nothing, such as a duplicate, says nothing about the disk.
                 (Purpose::Write(_), Ok(())) if self.db.total_changes() > changes_before => {
-                    self.note_success()
+                    self.note_success();
                 }
                 (Purpose::Trim, Ok(()))
                     if !self.shared.ready.load(Relaxed) && self.probe().is_ok() =>
                 {
-                    self.note_success()
+                    self.note_success();
                 }
                 _ => {}
             }

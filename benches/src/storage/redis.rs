@@ -1,0 +1,92 @@
+//! Redis as a durable log: `XADD` with `appendfsync always`, sent as the relay's webhooks are.
+
+use std::cell::Cell;
+use std::net::SocketAddr;
+use std::process::Command;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio::net::TcpStream;
+use tokio::task::JoinSet;
+
+use crate::load::{block_on, json_body};
+use crate::{Server, Workload};
+
+const PROGRAM: &str = "redis-server";
+
+/// Whether `redis-server` can be run.
+pub fn is_installed() -> bool {
+    Command::new(PROGRAM).arg("--version").output().is_ok()
+}
+
+/// How long a fresh server takes to acknowledge all events of `workload`.
+pub(super) fn measure(cores: &[usize], workload: &Workload) -> Result<Duration> {
+    let server = Server::start(PROGRAM, cores, |command, address, folder| {
+        command.args(["--bind", &address.ip().to_string(), "--port", &address.port().to_string()]);
+        command.args(["--appendonly", "yes", "--appendfsync", "always", "--dir"]).arg(folder);
+        // Snapshots and rewrites would only slow it down.
+        command.args(["--save", "", "--auto-aof-rewrite-percentage", "0"]);
+        Ok(())
+    })?;
+    block_on(async {
+        let add: Rc<[u8]> =
+            command(&[b"XADD", b"bench", b"*", b"body", &json_body(workload.body_bytes)]).into();
+        let (unsent, mut senders) = (Rc::new(Cell::new(workload.events)), JoinSet::new());
+        let mut connections = Vec::new();
+        for _ in 0..workload.publishers {
+            connections.push(Connection::open(server.address()).await?);
+        }
+        let started = Instant::now();
+        for mut connection in connections {
+            let (add, unsent) = (Rc::clone(&add), Rc::clone(&unsent));
+            senders.spawn_local(async move {
+                while unsent.replace(unsent.get().saturating_sub(1)) > 0 {
+                    connection.call(&add).await?;
+                }
+                anyhow::Ok(())
+            });
+        }
+        senders.join_all().await.into_iter().collect::<Result<()>>()?;
+        let wall = started.elapsed();
+
+        let mut connection = Connection::open(server.address()).await?;
+        let stored = connection.call(&command(&[b"XLEN", b"bench"])).await?;
+        ensure!(stored == format!(":{}", workload.events), "Redis has {stored} events");
+        Ok(wall)
+    })
+}
+
+fn command(words: &[&[u8]]) -> Vec<u8> {
+    let mut bytes = format!("*{}\r\n", words.len()).into_bytes();
+    for word in words {
+        bytes.extend([format!("${}\r\n", word.len()).as_bytes(), word, b"\r\n"].concat());
+    }
+    bytes
+}
+
+struct Connection {
+    socket: BufReader<TcpStream>,
+    line: String,
+}
+
+impl Connection {
+    async fn open(address: SocketAddr) -> Result<Self> {
+        let socket = TcpStream::connect(address).await?;
+        socket.set_nodelay(true)?;
+        Ok(Self { socket: BufReader::new(socket), line: String::new() })
+    }
+
+    /// Returns the answer, which must be a number or one line of text.
+    async fn call(&mut self, command: &[u8]) -> Result<&str> {
+        self.socket.write_all(command).await?;
+        self.line.clear();
+        self.socket.read_line(&mut self.line).await?;
+        if self.line.starts_with('$') {
+            self.socket.read_line(&mut self.line).await?;
+        }
+        ensure!(self.line.starts_with(['$', ':']), "Redis answered {:?}", self.line);
+        Ok(self.line.trim_end())
+    }
+}
