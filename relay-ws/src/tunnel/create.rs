@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
-use http::{HeaderValue, Response, StatusCode};
+use http::{HeaderValue, Method, Response, StatusCode};
 use relay_core::{
     Channel, ChannelConfig, ChannelError, ChannelId, ChannelKind, Relay, Respond, Secret,
 };
@@ -24,6 +24,10 @@ pub(crate) async fn create(call: Call, accounts: Option<&dyn Accounts>) -> Outco
     if !(caller.is_admin || caller.user.is_some() || relay.has_auto_channels()) {
         let message = "this relay makes tunnels only for the admin key; send it, or start the relay with automatic channels or sign-in";
         return Err(ApiError::new(StatusCode::UNAUTHORIZED, message));
+    }
+    if call.head().method == Method::HEAD {
+        // Its answer could not say which tunnel it made.
+        return Ok(Response::new(Bytes::new().into()));
     }
     let channel = match call.parameter("channel_id").filter(|name| !name.is_empty()) {
         Some(name) => named(relay, &name, &caller).await?,

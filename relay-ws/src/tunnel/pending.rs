@@ -94,10 +94,10 @@ impl Pending {
         let eof = piece.eof;
         match self.grow(&mut request, piece) {
             Ok(response) if eof || response.is_complete() => {
-                self.report(&request, response.finish())
+                self.report(&request, response.finish());
             }
             Ok(response) => {
-                _ = self.requests.insert(position, Request { response: Some(response), ..request })
+                self.requests.insert(position, Request { response: Some(response), ..request });
             }
             Err(problem) => self.report(&request, Err(problem)),
         }

@@ -171,6 +171,8 @@ async fn with_accounts_a_tunnel_is_its_users_until_the_sign_in_ends() {
     for fields in [KEY, &[("accept", "text/html")], &[("authorization", "Bearer wrong")]] {
         assert_eq!(server.get("/new", fields).await.status, 401);
     }
+    server.send("HEAD", "/new", &[("authorization", "Bearer ann:9000")], "").await.unwrap();
+    assert!(server.relay.channels().is_empty());
     let made = server.get("/new?channel_id=anns", &[("authorization", "Bearer ann:9000")]).await;
     assert_eq!(made.json(), json!({ "channel_id": "anns", "token": "for-anns" }));
     assert_eq!(server.refusal("/ws/anns", &[]).await, 401);
