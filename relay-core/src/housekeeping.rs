@@ -32,7 +32,7 @@ async fn sweep_rings(shared: Weak<Shared>) {
         shared.notes.expire();
         shared.registry.all.sweep();
         for channel in shared.registry.channels() {
-            if channel.ring.sweep() > 0 {
+            if channel.ring.sweep() > 0 || shared.elsewhere(channel.key).subscribers > 0 {
                 channel.last_read_millis.store(now, Relaxed);
             }
         }

@@ -14,8 +14,10 @@ use crate::event::to_millis;
 use crate::log::{Budget, Ring};
 use crate::secret::Fingerprint;
 use crate::signature::Checker;
-use crate::store::{ChannelKey, Definition, LastEvent, Retention, Wakeups};
-use crate::{ChannelConfig, ChannelId, ChannelKind, ConfigError, End, Event, EventId, Verifier};
+use crate::store::{ChannelKey, Definition, Draft, LastEvent, Retention, Wakeups};
+use crate::{
+    ChannelConfig, ChannelId, ChannelKind, ConfigError, End, Event, EventId, Refusal, Verifier,
+};
 
 pub(crate) struct Registry {
     pub(crate) rules: Rules,
@@ -182,7 +184,19 @@ impl Registry {
             channel.last_event_millis.store(event.draft.millis, Relaxed);
             self.all.push(event, wakeups);
         }
-        self.head.store(event.position(), Release);
+        self.reach(event.position());
+    }
+
+    pub(crate) fn reach(&self, position: u64) {
+        self.head.store(position, Release);
+    }
+
+    pub(crate) fn refuse(&self, request: Draft, reason: &str) {
+        if self.all.readers() > 0 {
+            // An epoch of its own makes the id unique, and useless as a cursor.
+            let event = request.into_event(fastrand::u64(..), 0);
+            self.all.push_refusal(Arc::new(Refusal { event, reason: reason.to_owned() }));
+        }
     }
 
     pub(crate) fn end_subscriptions(&self) {

@@ -4,9 +4,14 @@
 //! | Feature | Store | Keeps everything in |
 //! |---|---|---|
 //! | `sqlite` (default) | `SqliteStore` | a local folder |
+//! | `nats` | `NatsStore` | NATS JetStream, for any number of nodes |
 
+#[cfg(feature = "nats")]
+mod nats;
 #[cfg(feature = "sqlite")]
 mod sqlite;
 
+#[cfg(feature = "nats")]
+pub use nats::NatsStore;
 #[cfg(feature = "sqlite")]
 pub use sqlite::{Backup, SqliteStore};

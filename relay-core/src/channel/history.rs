@@ -183,7 +183,7 @@ impl Channel {
     async fn position_of(&self, id: EventId) -> Result<u64, HistoryError> {
         let shared = &self.relay.0;
         if shared.registry.is_ahead(id) {
-            shared.store.catch_up().await?;
+            shared.catch_up().await?;
         }
         if shared.registry.gave_out(id) { Ok(id.position()) } else { Err(HistoryError::NotFound) }
     }

@@ -62,9 +62,9 @@ impl Channel {
             .map(from_millis)
     }
 
-    /// How many subscribers it has in this process.
+    /// How many subscribers it has, on all nodes.
     pub fn subscribers(&self) -> usize {
-        self.state.ring.readers()
+        self.state.ring.readers() + self.relay.0.elsewhere(self.state.key).subscribers
     }
 
     /// Checks that `credential` allows `permission` on this channel.

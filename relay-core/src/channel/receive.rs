@@ -16,7 +16,7 @@ use crate::signature::Checker;
 use crate::store::{Appended, Draft};
 use crate::{
     Answer, ChannelKind, DeliveryResult, EventId, HEAVY_BYTES, Message, PublishError, ReceiveError,
-    Refusal, Respond, pointer, unblock,
+    Respond, pointer, unblock,
 };
 
 /// How often a sender that waits on a tunnel looks whether its client is still there.
@@ -66,7 +66,7 @@ impl Channel {
         let settings = self.state.settings();
         // Whoever attached next would get it, and that could be anyone.
         let is_ownerless = matches!(settings.definition.kind, ChannelKind::Tunnel { owner: None });
-        if is_ownerless && self.state.ring.forwarders() == 0 {
+        if is_ownerless && !self.has_forwarder() {
             self.report_refusal(message, 404, &ReceiveError::NoClient.to_string());
             return Err(ReceiveError::NoClient);
         }
@@ -102,13 +102,12 @@ impl Channel {
 
     /// Shows live subscribers of all channels a webhook that was turned away, less its body.
     pub fn report_refusal(&self, mut message: Message, status: u16, reason: &str) {
-        let registry = &self.relay.0.registry;
-        if registry.all.readers() > 0 {
+        let (registry, cluster) = (&self.relay.0.registry, self.relay.0.store.cluster());
+        if registry.all.readers() > 0 || cluster.is_some() {
             message.body = Bytes::new();
             let draft = Draft { status, ..self.draft(&self.state.settings(), message) };
-            // An epoch of its own makes the id unique, and useless as a cursor.
-            let event = draft.into_event(fastrand::u64(..), 0);
-            registry.all.push_refusal(Arc::new(Refusal { event, reason: reason.to_owned() }));
+            cluster.inspect(|cluster| cluster.share_refusal(&draft, reason));
+            registry.refuse(draft, reason);
         }
     }
 
@@ -186,8 +185,12 @@ impl Channel {
         }
     }
 
+    fn has_forwarder(&self) -> bool {
+        self.state.ring.forwarders() > 0 || self.relay.0.elsewhere(self.state.key).forwarders > 0
+    }
+
     async fn append_and_wait(&self, mut draft: Draft) -> Result<Received, ReceiveError> {
-        let waiting = (self.state.ring.forwarders() > 0).then(|| self.state.waiters.join());
+        let waiting = self.has_forwarder().then(|| self.state.waiters.join());
         (draft.status, draft.awaited) = (202, waiting.is_some());
         Ok(match (self.append(draft).await?, waiting) {
             ((id, true), _) => Received::Duplicate(id),
@@ -209,7 +212,7 @@ impl Channel {
         loop {
             match tokio::time::timeout(CLIENT_CHECK, &mut result).await {
                 Ok(result) => return Ok(Received::Forwarded(id, result)),
-                Err(_) if self.state.ring.forwarders() > 0 => {}
+                Err(_) if self.has_forwarder() => {}
                 Err(_)
                     if owner.is_some()
                         && self.relay.0.registry.by_key(self.state.key).is_some() =>

@@ -35,6 +35,7 @@ pub struct Subscription {
     replay: Option<Box<Replay>>,
     expiry: Option<Pin<Box<Sleep>>>,
     parked: bool,
+    forwarder: bool,
     end: Option<End>,
 }
 
@@ -111,7 +112,7 @@ impl Subscription {
         let slot = relay.0.slots.take().ok_or(SubscribeError::Full)?;
         if matches!(start, Start::After(id) if registry.is_ahead(id)) {
             // Another node may have given that id out a moment ago.
-            relay.0.store.catch_up().await?;
+            relay.0.catch_up().await?;
         }
         let (after, owed) = match start {
             Start::After(id) if registry.gave_out(id) => (Some(id.position()), None),
@@ -144,7 +145,21 @@ impl Subscription {
                 expires.duration_since(SystemTime::now()).unwrap_or_default(),
             ))
         });
-        Ok(Self { scope, key, cursor, unread: None, replay, expiry, parked: false, end: None })
+        let subscription = Self {
+            scope,
+            key,
+            cursor,
+            unread: None,
+            replay,
+            expiry,
+            parked: false,
+            end: None,
+            forwarder,
+        };
+        if let Some(cluster) = relay.0.store.cluster().filter(|_| forwarder) {
+            cluster.forwarder_joined().await;
+        }
+        Ok(subscription)
     }
 
     /// The next event or gap; `None` once the subscription has [ended](Self::end).
@@ -324,6 +339,9 @@ impl Stream for Subscription {
 impl Drop for Subscription {
     fn drop(&mut self) {
         self.scope.ring().leave(self.key);
+        if let Some(cluster) = self.scope.relay.0.store.cluster().filter(|_| self.forwarder) {
+            cluster.forwarder_left();
+        }
     }
 }
 

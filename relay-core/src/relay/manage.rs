@@ -39,7 +39,11 @@ impl Relay {
     async fn find_unknown(&self, name: &str) -> Result<Channel, ChannelError> {
         let id = name.parse()?;
         if !self.has_auto_channels() {
-            return Err(ChannelError::NotFound(id));
+            // A node that is cut off must not tell a sender that there is no such channel.
+            if let Some(cluster) = self.0.store.cluster() {
+                cluster.look_up(&id).await?;
+            }
+            return self.channel(name).ok_or(ChannelError::NotFound(id));
         }
         match self.create_channel_as(ChannelConfig::new(id), ChannelKind::Automatic).await {
             Err(ChannelError::Exists(id)) => self.channel(name).ok_or(ChannelError::NotFound(id)),
@@ -121,7 +125,6 @@ impl Relay {
                 let _ = self.0.store.trim(SystemTime::now()).await;
                 return Ok(self.handle(state));
             }
-            self.0.store.catch_up().await?;
         }
         Err(StoreError::Unavailable("others keep changing this channel; try again".into()).into())
     }

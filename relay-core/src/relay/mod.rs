@@ -14,7 +14,7 @@ use crate::log::Slots;
 use crate::registry::Registry;
 use crate::secret::Fingerprint;
 use crate::stats::Counters;
-use crate::store::{LocalNotes, Notes, Store};
+use crate::store::{Audience, ChannelKey, LocalNotes, Notes, Store, StoreError};
 use crate::{AccessError, Grant, Stats, SubscribeError, SubscribeOptions, Subscription};
 
 /// A registry of channels over one store. Clones are cheap, and share everything.
@@ -38,6 +38,20 @@ pub(crate) struct Limits {
     max_auto_channels: usize,
     pub(crate) auto_channel_idle: Duration,
     pub(crate) answer_timeout: Duration,
+}
+
+impl Shared {
+    /// Who reads a channel on other nodes.
+    pub(crate) fn elsewhere(&self, key: ChannelKey) -> Audience {
+        self.store.cluster().map(|cluster| cluster.audience(key)).unwrap_or_default()
+    }
+
+    pub(crate) async fn catch_up(&self) -> Result<(), StoreError> {
+        match self.store.cluster() {
+            Some(cluster) => cluster.catch_up().await,
+            None => Ok(()),
+        }
+    }
 }
 
 impl Relay {
@@ -90,7 +104,12 @@ impl Relay {
 
     /// Short-lived state that all nodes see.
     pub fn notes(&self) -> &dyn Notes {
-        self.0.store.notes().unwrap_or(&self.0.notes)
+        self.0.store.cluster().map_or(&self.0.notes, |cluster| cluster.notes())
+    }
+
+    /// The addresses that the live nodes advertise; `None` if the store is for one process only.
+    pub fn nodes(&self) -> Option<Vec<String>> {
+        self.0.store.cluster().map(|cluster| cluster.nodes())
     }
 
     /// Its counters as they stand.

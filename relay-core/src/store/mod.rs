@@ -5,6 +5,7 @@
 //! A store is the single source of order. The relay asks it for a change, and learns of that
 //! change only through the [`Feed`], exactly as it learns of one that another node asked for.
 
+mod cluster;
 mod codec;
 mod definition;
 mod feed;
@@ -16,6 +17,7 @@ use std::time::{Duration, SystemTime};
 
 pub use async_trait::async_trait;
 
+pub use self::cluster::{Audience, Cluster};
 pub use self::definition::Definition;
 pub use self::feed::{Feed, LastEvent, Retention, Wakeups};
 pub use self::memory::MemoryStore;
@@ -33,7 +35,8 @@ pub const DEDUPE_CAPACITY: usize = 100_000;
 ///
 /// Positions number the events of all channels together. They start at 1, only rise, may have
 /// holes and are never used twice in one epoch. A change is announced on the [`Feed`] after it is
-/// safe and before its call returns; a change that fails is never announced. A call whose future
+/// safe and before its call returns; a change that fails is never announced,
+/// unless a remote store took it and its answer was lost. A call whose future
 /// is dropped may still take effect, and is then announced as usual.
 #[async_trait]
 pub trait Store: Send + Sync + 'static {
@@ -86,13 +89,8 @@ pub trait Store: Send + Sync + 'static {
     /// Applies every limit as of `now`. Called each second, and after a channel is updated.
     async fn trim(&self, now: SystemTime) -> Result<(), StoreError>;
 
-    /// Returns once everything that other nodes stored before this call has been announced.
-    async fn catch_up(&self) -> Result<(), StoreError> {
-        Ok(())
-    }
-
-    /// Notes that all nodes see. A store that only one process uses needs none.
-    fn notes(&self) -> Option<&dyn Notes> {
+    /// The other nodes. A store that only one process uses has none.
+    fn cluster(&self) -> Option<&dyn Cluster> {
         None
     }
 

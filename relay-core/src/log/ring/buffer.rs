@@ -170,6 +170,15 @@ impl Buffer {
         }
     }
 
+    /// Drops every segment, the open one too, with their pins.
+    pub(super) fn skip_to(&mut self, position: u64) {
+        self.first = self.open_number() + 1;
+        self.budget.held.fetch_sub(std::mem::take(&mut self.bytes), Relaxed);
+        (self.sealed, self.open, self.open_bytes, self.open_pins) = Default::default();
+        self.head = self.head.max(position);
+        self.floor = self.head;
+    }
+
     /// Gives back all that no reader needs.
     pub(super) fn shrink(&mut self) {
         self.release(false);

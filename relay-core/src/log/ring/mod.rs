@@ -133,6 +133,13 @@ impl Ring {
         state.unpark_all(&mut wakeups);
     }
 
+    /// Sends every reader to the store for all up to `position`, some of which never came here.
+    pub(crate) fn skip_to(&self, position: u64, wakeups: &mut Wakeups) {
+        let mut state = self.0.lock();
+        state.buffer.skip_to(position);
+        state.unpark_all(wakeups);
+    }
+
     pub(crate) fn start_at(&self, head: u64) {
         let buffer = &mut self.0.lock().buffer;
         (buffer.floor, buffer.head) = (head, head);

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use relay_core::store::{
-    Appended, ChannelKey, Creation, Definition, Draft, Feed, Notes, Page, Span, Store, StoreError,
-    StoreStatus, async_trait,
+    Appended, ChannelKey, Cluster, Creation, Definition, Draft, Feed, Page, Span, Store,
+    StoreError, StoreStatus, async_trait,
 };
 use relay_core::{DeliveryResult, Event};
 
@@ -71,12 +71,8 @@ impl Store for SharedStore {
         self.0.trim(now).await
     }
 
-    async fn catch_up(&self) -> Result<(), StoreError> {
-        self.0.catch_up().await
-    }
-
-    fn notes(&self) -> Option<&dyn Notes> {
-        self.0.notes()
+    fn cluster(&self) -> Option<&dyn Cluster> {
+        self.0.cluster()
     }
 
     fn status(&self) -> StoreStatus {

@@ -1,0 +1,153 @@
+//! Removes from NATS what the index has trimmed, a while later: a node that is a little behind
+//! must still find it there for its connected readers.
+//!
+//! Every node keeps the list, and the one with the lowest id does the work. Should two believe
+//! that they are that one, no harm is done.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_nats::jetstream::response::Response;
+use relay_core::store::{ChannelKey, StoreError};
+use serde::de::IgnoredAny;
+use serde_json::json;
+use tokio::time::sleep;
+
+use super::index::Litter;
+use super::jet::unavailable;
+use super::node::Node;
+use super::records::{self, Mark, TRIMMED};
+
+enum Chore {
+    Trim { key: ChannelKey, through: Mark, litter: Litter },
+    Delete(ChannelKey),
+}
+
+impl Node {
+    pub(super) async fn purge_in_rounds(self: Arc<Self>, delay: Duration) {
+        let mut chores = Vec::new();
+        loop {
+            // One round at a time, so that all litter not in `chores` is still in the index.
+            if chores.is_empty() {
+                chores = self.collect_chores();
+            }
+            sleep(delay).await;
+            if self.check_ready().is_err() {
+                continue;
+            } else if !self.peers.is_first() {
+                chores.clear();
+            }
+            while let Some(chore) = chores.last() {
+                if let Err(error) = self.perform(chore).await {
+                    tracing::warn!("trimmed events stay in NATS for now: {error}");
+                    break;
+                }
+                chores.pop();
+            }
+        }
+    }
+
+    fn collect_chores(&self) -> Vec<Chore> {
+        let index = &mut *self.index.lock();
+        let mut chores: Vec<_> = index.dead.drain().map(Chore::Delete).collect();
+        for (key, channel) in &mut index.channels {
+            // An unmarked trim is one that an earlier first node did not live to do.
+            if channel.litter.events
+                || !channel.litter.results.is_empty()
+                || channel.trimmed.position > channel.marked.1
+            {
+                chores.push(Chore::Trim {
+                    key: *key,
+                    through: channel.trimmed,
+                    litter: std::mem::take(&mut channel.litter),
+                });
+            }
+        }
+        chores.extend(index.early_marks.keys().copied().map(Chore::Delete));
+        chores
+    }
+
+    async fn perform(&self, chore: &Chore) -> Result<(), StoreError> {
+        match chore {
+            Chore::Trim { key, through, litter } => {
+                self.purge_trimmed(*key, *through, litter).await
+            }
+            Chore::Delete(key) => self.purge_channel(*key).await,
+        }
+    }
+
+    async fn purge_trimmed(
+        &self,
+        key: ChannelKey,
+        through: Mark,
+        litter: &Litter,
+    ) -> Result<(), StoreError> {
+        let name = format!("{TRIMMED}{}", key.0);
+        loop {
+            let Some((revision, marked)) =
+                self.index.lock().channels.get(&key).map(|channel| channel.marked)
+            else {
+                return Ok(());
+            };
+            if marked >= through.position
+                || self
+                    .streams
+                    .catalog
+                    .replace(&name, revision, records::write(&through), None)
+                    .await?
+                    .is_some()
+            {
+                break;
+            }
+            self.sync_catalog().await?;
+        }
+        self.streams.log.purge(&format!("{}.*", key.0), Some(through.position)).await?;
+        if litter.pieces_through > 0 {
+            self.purge_pieces(key, litter.pieces_through).await?;
+        }
+        for sequence in litter.results.iter().filter(|sequence| **sequence > through.position) {
+            let log = &self.streams.log;
+            let subject = format!("STREAM.MSG.DELETE.{}", log.name);
+            // One that is gone already is an error inside the answer, which is as good.
+            let request = json!({ "seq": sequence, "no_erase": true });
+            let _: Response<IgnoredAny> =
+                log.context.request(subject, &request).await.map_err(unavailable)?;
+        }
+        Ok(())
+    }
+
+    /// Uploads overlap, so the pieces of a later event may lie below those of a trimmed one.
+    async fn purge_pieces(&self, key: ChannelKey, pieces_through: u64) -> Result<(), StoreError> {
+        self.sync_log().await?;
+        let bound = self.index.lock().channels.get_mut(&key).map(|channel| {
+            let kept =
+                channel.entries.iter().map(|entry| entry.pieces.0).filter(|first| *first > 0).min();
+            let unmarked = channel.litter.pieces_from;
+            let bound = kept
+                .into_iter()
+                .chain(unmarked)
+                .fold(pieces_through, |bound, first| bound.min(first - 1));
+            if bound < pieces_through {
+                channel.litter.pieces_through = channel.litter.pieces_through.max(pieces_through);
+            }
+            bound
+        });
+        self.streams.bodies.purge(&format!("{}.event", key.0), Some(bound.unwrap_or(0))).await
+    }
+
+    /// Asks the catalog itself first: this node's picture may lack a channel that is there.
+    async fn purge_channel(&self, key: ChannelKey) -> Result<(), StoreError> {
+        self.sync_catalog().await?;
+        {
+            let mut index = self.index.lock();
+            if index.channels.contains_key(&key) || index.has_unreadable {
+                return Ok(());
+            }
+            index.early_marks.remove(&key);
+        }
+        let all = format!("{}.*", key.0);
+        self.streams.log.purge(&all, None).await?;
+        self.streams.bodies.purge(&all, None).await?;
+        self.streams.catalog.0.purge(&format!("{TRIMMED}{}", key.0), None).await
+    }
+}
