@@ -18,7 +18,9 @@ export function needsChromium() {
  * @param {import("playwright-core").BrowserContextOptions} [options]
  */
 export async function openPage(t, options) {
-  const browser = await chromium.launch({ executablePath, args: ["--disable-gpu", "--disable-quic"] });
+  // Unlike 127.0.0.1, `relay.test` is no secure context.
+  const args = ["--disable-gpu", "--disable-quic", "--no-proxy-server", "--host-resolver-rules=MAP relay.test 127.0.0.1"];
+  const browser = await chromium.launch({ executablePath, args });
   const context = await browser.newContext(options);
   context.setDefaultTimeout(PATIENCE_MS);
   /** @type {Error[]} */

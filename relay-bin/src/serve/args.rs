@@ -46,6 +46,10 @@ pub(crate) struct Args {
     #[arg(long, value_name = "URL")]
     pub(super) public_url: Option<String>,
 
+    /// Do not serve the inspector, the pages at / and /CHANNEL
+    #[arg(long)]
+    pub(super) no_ui: bool,
+
     /// How much to log, to standard error
     #[arg(long, value_name = "LEVEL", default_value = "info", ignore_case = true)]
     pub(super) log_level: Level,

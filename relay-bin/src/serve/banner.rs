@@ -40,6 +40,9 @@ impl Banner<'_> {
             format!("  Store      {}", self.args.store),
             format!("  Admin key  {}", self.admin_key(terminal)),
         ];
+        if !self.args.no_ui {
+            lines.push(format!("  Inspector  {}/", self.base()));
+        }
 
         let mut channels = self.relay.channels();
         channels.retain(|channel| channel.kind() == ChannelKind::Declared);
@@ -99,6 +102,9 @@ impl Banner<'_> {
             ),
             format!("  Watch      curl -N{credential} {}", shell_word(&stream)),
         ];
+        if !self.args.no_ui {
+            lines.push(format!("  Inspect    {base}/{id}"));
+        }
         if config.signature().is_none() {
             let body = r#"-H 'Content-Type: application/json' -d '{"hello":"world"}'"#;
             lines.push(format!("  Send       curl {} {body}", shell_word(&webhook)));

@@ -3,6 +3,7 @@
 mod args;
 mod banner;
 mod channels;
+mod inspector;
 mod listen;
 mod logging;
 mod signals;
@@ -18,6 +19,7 @@ use tokio::net::TcpListener;
 
 pub(crate) use self::args::Args;
 use self::banner::Banner;
+use self::inspector::Inspector;
 pub(crate) use self::signals::Signals;
 use crate::settings::Sources;
 
@@ -77,6 +79,9 @@ fn service(args: &Args, sources: &Sources, relay: &Relay) -> anyhow::Result<Rela
         }),
     ];
     let mut builder = RelayService::builder(relay.clone()).extension(WebSockets::new());
+    if !args.no_ui {
+        builder = builder.extension(Inspector::new(relay));
+    }
     for (flag, step) in steps {
         // Tried alone first, so that a refusal can name the flag or the line at fault.
         step(RelayService::builder(relay.clone()))

@@ -3,6 +3,7 @@
 mod config_file;
 mod durability;
 mod harness;
+mod inspector;
 mod providers;
 mod serve;
 mod settings;

@@ -1,0 +1,113 @@
+// Finds out what a credential opens, and remembers those that work.
+import { Client } from "./client.js";
+import { ApiError, ROOT, statusOf } from "./http.js";
+
+const PREFIX = `relay ${ROOT.pathname} `;
+/** No channel can have this name. */
+const ADMIN = "admin";
+
+/**
+ * Stands in where the browser denies storage.
+ * @type {Map<string, string>}
+ */
+const unsaved = new Map();
+
+/** @param {string} name */
+function recall(name) {
+  try {
+    return unsaved.get(name) ?? localStorage.getItem(PREFIX + name) ?? "";
+  } catch {
+    return "";
+  }
+}
+
+/**
+ * @param {string} name
+ * @param {string} credential
+ */
+function remember(name, credential) {
+  try {
+    localStorage.setItem(PREFIX + name, credential);
+  } catch {
+    unsaved.set(name, credential);
+  }
+}
+
+/** Forgets every credential of this relay, in all tabs. */
+export function forgetAll() {
+  unsaved.clear();
+  try {
+    for (const key of Object.keys(localStorage)) {
+      if (key.startsWith(PREFIX)) localStorage.removeItem(key);
+    }
+  } catch {
+    // Nothing can have been saved.
+  }
+}
+
+/** @param {() => void} listener Called when another tab saves or forgets a credential. */
+export function onCredentialsChanged(listener) {
+  addEventListener("storage", ({ key }) => (key === null || key.startsWith(PREFIX)) && listener());
+}
+
+/** @param {Promise<unknown>} call */
+async function isAllowed(call) {
+  try {
+    await call;
+    return true;
+  } catch (error) {
+    if (statusOf(error) === 401) return false;
+    throw error;
+  }
+}
+
+/**
+ * A client for `credential`, which is remembered; null if it does not open `channel`.
+ * @param {string | null} channel Null for all channels.
+ * @param {string} credential
+ */
+export async function tryCredential(channel, credential) {
+  if (/\p{Cc}/u.test(credential)) return null;
+  const admin = new Client(credential, true);
+  if (await isAllowed(admin.channels())) {
+    remember(ADMIN, credential);
+    return admin;
+  }
+  const reader = await tryReader(channel, credential);
+  if (reader && channel) remember(channel, credential);
+  return reader;
+}
+
+/**
+ * @param {string | null} channel
+ * @param {string} credential
+ */
+async function tryReader(channel, credential) {
+  const reader = new Client(credential, false);
+  return channel !== null && (await isAllowed(reader.history(channel, { limit: "1" }))) ? reader : null;
+}
+
+/**
+ * The client that may do the most with `channel`; null if a credential must be asked for.
+ * @param {string | null} channel
+ * @param {string} offered What the link came with.
+ */
+export async function findAccess(channel, offered) {
+  const byLink = offered ? await tryCredential(channel, offered) : null;
+  if (byLink?.isAdmin) return byLink;
+  const admin = new Client(recall(ADMIN), true);
+  if (admin.credential && (await isAllowed(admin.channels()))) return admin;
+  return byLink ?? tryReader(channel, channel ? recall(channel) : "");
+}
+
+/**
+ * Replays with a credential that is remembered only if it is allowed to.
+ * @param {import("../types.js").StoredEvent} event
+ * @param {string} credential
+ */
+export async function replayAs(event, credential) {
+  if (/\p{Cc}/u.test(credential)) throw new ApiError(401, "that is not a token");
+  const id = await new Client(credential, false).replay(event);
+  await tryCredential(event.channel, credential);
+  return id;
+}

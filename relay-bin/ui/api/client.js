@@ -1,0 +1,108 @@
+// The routes that the inspector uses.
+import { address, send } from "./http.js";
+
+/** @import { Channel, Filter, Page, Result, StoredEvent } from "../types.js" */
+
+export const PAGE_SIZE = 100;
+
+const TEST_REQUEST = {
+  method: "POST",
+  query: "",
+  headers: { "content-type": "application/json" },
+  body: '{"type":"relay_test","message":"A test event from the inspector"}',
+};
+
+export class Client {
+  /**
+   * @param {string} credential
+   * @param {boolean} isAdmin
+   */
+  constructor(credential, isAdmin) {
+    this.credential = credential;
+    this.isAdmin = isAdmin;
+  }
+
+  /**
+   * @param {URL} url
+   * @param {RequestInit} [request]
+   */
+  async #json(url, request) {
+    return (await send(url, this.credential, request)).json();
+  }
+
+  /**
+   * @param {string} channel
+   * @param {Partial<Filter> & { before?: string | null, limit?: string }} query
+   * @param {AbortSignal} [signal]
+   * @returns {Promise<Page>}
+   */
+  history(channel, query, signal) {
+    return this.#json(address(`${channel}/history`, { format: "summary", limit: `${PAGE_SIZE}`, ...query }), { signal });
+  }
+
+  /**
+   * @param {string} channel
+   * @param {string} id
+   * @param {AbortSignal} signal
+   * @returns {Promise<StoredEvent>}
+   */
+  event(channel, id, signal) {
+    return this.#json(address(`${channel}/history/${id}`), { signal });
+  }
+
+  /**
+   * @param {StoredEvent} event
+   * @param {AbortSignal} signal
+   * @returns {Promise<Result[]>}
+   */
+  async results({ channel, id }, signal) {
+    return (await this.#json(address(`${channel}/history/${id}`, { format: "summary" }), { signal })).results;
+  }
+
+  /**
+   * @param {StoredEvent} event
+   * @returns {Promise<string>} The new event's id.
+   */
+  async replay({ channel, id }) {
+    return (await this.#json(address(`${channel}/history/${id}/replay`), { method: "POST" })).id;
+  }
+
+  /**
+   * Sends a test webhook. Only the admin can have it signed.
+   * @param {string} channel
+   */
+  async sendTest(channel) {
+    const { query, ...request } = this.isAdmin
+      ? await this.#json(address(`admin/channels/${channel}/test-request`), { method: "POST" })
+      : TEST_REQUEST;
+    const url = address(`h/${channel}`);
+    url.search = query;
+    // Whatever goes with a webhook is stored, so this browser's cookies stay at home.
+    await send(url, "", { ...request, credentials: "omit" });
+  }
+
+  /**
+   * @param {AbortSignal} [signal]
+   * @returns {Promise<Channel[]>}
+   */
+  channels(signal) {
+    return this.#json(address("admin/channels"), { signal });
+  }
+
+  /**
+   * @param {string | null} id Null creates a channel.
+   * @param {object} settings
+   * @returns {Promise<Channel>}
+   */
+  saveChannel(id, settings) {
+    const request = { headers: { "content-type": "application/json" }, body: JSON.stringify(settings) };
+    return id === null
+      ? this.#json(address("admin/channels"), { method: "POST", ...request })
+      : this.#json(address(`admin/channels/${id}`), { method: "PATCH", ...request });
+  }
+
+  /** @param {string} id */
+  async deleteChannel(id) {
+    await this.#json(address(`admin/channels/${id}`), { method: "DELETE" });
+  }
+}

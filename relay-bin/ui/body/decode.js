@@ -1,0 +1,50 @@
+// From a body as the API sends it to its bytes and its text.
+
+/** @import { Content } from "../types.js" */
+
+/**
+ * @typedef {object} Body
+ * @property {Uint8Array<ArrayBuffer>} bytes
+ * @property {string | null} text Null if it is binary.
+ * @property {string} contentType
+ */
+
+/**
+ * @param {Content} content
+ * @returns {Body}
+ */
+export function decodeBody({ headers, body, bodyEncoding }) {
+  const contentType = headers.find(([name]) => name.toLowerCase() === "content-type")?.[1] ?? "";
+  const bytes = bodyEncoding === "utf8" ? new TextEncoder().encode(body) : fromBase64(body);
+  const mark = { "255,254": "utf-16le", "254,255": "utf-16be", "239,187": "utf-8" }[bytes.subarray(0, 2).join()];
+  const text = decode(bytes, mark ?? /charset="?([\w-]+)/i.exec(contentType)?.[1] ?? "utf-8") ?? decode(bytes, "utf-8");
+  return { bytes, contentType, text: text === null || text.includes("\0") ? null : text };
+}
+
+/**
+ * A header's value, whose characters stand for bytes, as the UTF-8 that it usually is.
+ * @param {string} value
+ */
+export function headerText(value) {
+  return decode(Uint8Array.from(value, (byte) => byte.charCodeAt(0)), "utf-8") ?? value;
+}
+
+/**
+ * @param {Uint8Array} bytes
+ * @param {string} charset
+ */
+function decode(bytes, charset) {
+  try {
+    return new TextDecoder(charset, { fatal: true }).decode(bytes);
+  } catch {
+    return null;
+  }
+}
+
+/** @param {string} text */
+function fromBase64(text) {
+  const binary = atob(text);
+  const bytes = new Uint8Array(binary.length);
+  for (let index = 0; index < bytes.length; index++) bytes[index] = binary.charCodeAt(index);
+  return bytes;
+}

@@ -1,0 +1,146 @@
+// The inspector as one credential sees it. The admin moves between places within one session.
+import { sleep, statusOf } from "./api/http.js";
+import { MAX_REFUSALS } from "./live/feed.js";
+import { listen } from "./live/link.js";
+import { go } from "./place.js";
+import { openChannelForm } from "./views/channel-form.js";
+import { h } from "./views/dom.js";
+import { Sidebar } from "./views/sidebar.js";
+import { Workspace } from "./views/workspace.js";
+
+/** @import { Client } from "./api/client.js" */
+/** @import { Place } from "./place.js" */
+/** @import { Channel, Connection, RefusalRow, Row } from "./types.js" */
+
+const CHANNELS_EVERY_MS = 3000;
+
+export class Session {
+  /**
+   * Known to the admin alone.
+   * @type {Channel[] | undefined}
+   */
+  channels;
+  /** @type {RefusalRow[]} */
+  refusals = [];
+  /** Cuts the wait for the next attempt to connect short. */
+  retry = () => {};
+
+  /** @type {Connection} */
+  #connection = { state: "connecting" };
+  #stopped = new AbortController();
+  #place;
+  #workspace;
+  #onLost;
+
+  /**
+   * @param {Client} client
+   * @param {Place} place
+   * @param {() => void} onLost Called when the credential no longer works, or the channel is gone.
+   */
+  constructor(client, place, onLost) {
+    const { signal } = this.#stopped;
+    this.client = client;
+    this.#place = place;
+    this.#onLost = onLost;
+    this.sidebar = client.isAdmin ? new Sidebar(() => this.editChannel(null)) : null;
+    this.sidebar?.showPlace(place);
+    this.#workspace = new Workspace(this, place);
+    this.element = h("div", { class: "shell" }, this.sidebar?.element, this.#workspace.element);
+
+    addEventListener("keydown", (event) => this.#workspace.onKey(event), { signal });
+    addEventListener("resize", () => this.#workspace.redraw(), { signal });
+    this.#listen();
+    if (client.isAdmin) void this.#watchChannels();
+  }
+
+  stop() {
+    this.#stopped.abort();
+    this.#workspace.stop();
+  }
+
+  /**
+   * Shows another place, if this session can.
+   * @param {Place} place
+   */
+  moveTo(place) {
+    const isKnown = !place.channel || this.channel(place.channel);
+    if (this.client.isAdmin ? !isKnown : place.channel !== this.#place.channel) return false;
+    const old = this.#workspace;
+    old.stop();
+    this.#place = place;
+    this.#workspace = new Workspace(this, place);
+    this.#workspace.showConnection(this.#connection);
+    old.element.replaceWith(this.#workspace.element);
+    this.sidebar?.showPlace(place);
+    return true;
+  }
+
+  /** @param {string | null} id */
+  channel(id) {
+    return this.channels?.find((channel) => channel.id === id);
+  }
+
+  /** @param {string | null} id Null for a new channel. */
+  async editChannel(id) {
+    // The form must start from the settings as they are now.
+    if (id !== null) await this.#fetchChannels();
+    const channel = id === null ? null : this.channel(id);
+    if (channel === undefined) return;
+    openChannelForm(this.client, channel, async (saved) => {
+      if (saved === null) go({ channel: null });
+      await this.#fetchChannels();
+      if (id === null) go({ channel: saved });
+    });
+  }
+
+  #listen() {
+    const listening = new AbortController();
+    const signal = AbortSignal.any([listening.signal, this.#stopped.signal]);
+    // Only the stream of all channels has refusals, so the admin takes that everywhere.
+    const source = { channel: this.client.isAdmin ? null : this.#place.channel, credential: this.client.credential };
+    const dropped = () => {
+      if (signal.aborted) return;
+      listening.abort();
+      this.#onConnection({ state: "connecting" });
+      this.#listen();
+    };
+    this.retry = listen(source, { connection: (state) => this.#onConnection(state), rows: (rows) => this.#onRows(rows), dropped }, signal);
+  }
+
+  /** @param {Connection} connection */
+  #onConnection(connection) {
+    this.#connection = connection;
+    this.#workspace.showConnection(connection);
+    if (connection.state === "waiting" && [401, 404].includes(connection.status)) this.#onLost();
+  }
+
+  /** @param {Row[]} rows */
+  #onRows(rows) {
+    const isNew = (/** @type {Row} */ row) => !this.refusals.some(({ id }) => id === row.id);
+    this.refusals = [...this.refusals, ...rows.filter((row) => row.kind === "refusal").filter(isNew)].slice(-MAX_REFUSALS);
+    this.sidebar?.showRefusals(this.refusals.length);
+    this.#workspace.receive(rows);
+  }
+
+  async #watchChannels() {
+    const { signal } = this.#stopped;
+    while (!signal.aborted) {
+      if (!document.hidden || !this.channels) await this.#fetchChannels();
+      await sleep(CHANNELS_EVERY_MS, signal);
+    }
+  }
+
+  async #fetchChannels() {
+    const { channel } = this.#place;
+    try {
+      this.channels = await this.client.channels(this.#stopped.signal);
+    } catch (error) {
+      // Any other failure cuts the feed too, which the page shows.
+      if (statusOf(error) === 401) this.#onLost();
+      return;
+    }
+    this.sidebar?.showChannels(this.channels);
+    this.#workspace.redraw();
+    if (channel && channel === this.#place.channel && !this.channel(channel)) this.#onLost();
+  }
+}

@@ -1,0 +1,84 @@
+// The shapes that the relay's API sends, and those that the inspector's parts hand to each other.
+
+/** @typedef {[name: string, value: string]} Pair */
+
+/**
+ * @typedef {object} Summary
+ * @property {string} id
+ * @property {string} channel
+ * @property {string} event
+ * @property {string} timestamp
+ * @property {string} method
+ * @property {string} path
+ * @property {string} query
+ * @property {number} size
+ * @property {boolean} verified
+ * @property {string} [replayOf]
+ */
+
+/** @typedef {{ headers: Pair[], body: string, bodyEncoding: "utf8" | "base64" }} Content */
+/** @typedef {Content & { status: number, truncated: boolean }} Answer */
+/** @typedef {{ timestamp: string, durationMs: number } & (Answer | { error: string })} Result */
+
+/**
+ * @typedef {Omit<Summary, "size"> & Content
+ *   & { ip: string | null, verifiedBy?: string, masked?: string[], results: Result[] }} StoredEvent
+ */
+
+/**
+ * @typedef {object} Refusal
+ * @property {string} id
+ * @property {string} timestamp
+ * @property {string} webhookId
+ * @property {string} event
+ * @property {string} method
+ * @property {string} requestUrl
+ * @property {Record<string, string>} headers
+ * @property {string | null} remoteIp
+ * @property {number} statusCode
+ * @property {string} reason
+ */
+
+/** @typedef {Summary & { kind: "event" }} EventRow */
+/** @typedef {Refusal & { kind: "refusal" }} RefusalRow */
+/** @typedef {{ kind: "gap", id: string, timestamp: string, reason: string, message: string }} GapRow */
+/** @typedef {EventRow | RefusalRow | GapRow} Row */
+
+/** @typedef {{ events: Summary[], next: string | null }} Page */
+/** @typedef {{ q: string, events: string }} Filter */
+
+/**
+ * @typedef {object} Channel
+ * @property {string} id
+ * @property {number} subscribers
+ * @property {string | null} lastEventAt
+ * @property {number} maxHistory
+ * @property {string} [token]
+ * @property {string} [forwardToken]
+ * @property {Record<string, string | undefined>} [signature]
+ * @property {string} [eventHeader]
+ * @property {string} [eventPath]
+ * @property {boolean} [dedupe]
+ * @property {"forwarder" | object} [respond]
+ */
+
+/** @typedef {{ channel: string | null, credential: string }} Source A null channel stands for all of them. */
+
+/**
+ * @typedef {{ state: "connecting" | "live" }
+ *   | { state: "waiting", status: number, message: string }} Connection Status 0 is no answer at all.
+ */
+
+/**
+ * What a transport tells its feed.
+ * @typedef {object} Sink
+ * @property {() => void} opened
+ * @property {(withinMs: number) => void} expect The link is dead if it stays silent for this long.
+ * @property {(cursor: string) => void} moved
+ * @property {(row: Row) => void} row
+ */
+
+/** @typedef {{ connection: Connection } | { rows: Row[] } | "ping" | "dropped"} ToTab */
+/** @typedef {{ join: Source } | "pong" | "leave" | "retry"} ToHub */
+
+export {};

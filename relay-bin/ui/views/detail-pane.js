@@ -1,0 +1,69 @@
+// The pane beside the list: loads what is selected and shows it.
+import { explain, persist, statusOf } from "../api/http.js";
+import { button, fill, h, placeholder } from "./dom.js";
+import { eventDetail } from "./event-detail.js";
+import { refusalDetail } from "./refusal-detail.js";
+
+/** @import { Client } from "../api/client.js" */
+/** @import { GapRow, RefusalRow } from "../types.js" */
+/** @typedef {{ kind: "event", id: string, channel: string } | GapRow | RefusalRow} Selection */
+
+export class DetailPane {
+  #content = h("div", { class: "detail" });
+  #showing = new AbortController();
+  #client;
+  #actions;
+
+  /**
+   * @param {Client} client
+   * @param {{ back: () => void, select: (selection: Selection) => void, editChannel: (id: string) => void }} actions
+   */
+  constructor(client, actions) {
+    this.#client = client;
+    this.#actions = actions;
+    const back = button("Events", "ghost back", actions.back, "back");
+    this.element = h("section", { class: "detail-pane", "aria-label": "Details", tabindex: "-1" }, back, this.#content);
+  }
+
+  stop() {
+    this.#showing.abort();
+  }
+
+  /** @param {Selection} selection */
+  async show(selection) {
+    this.stop();
+    const { signal } = (this.#showing = new AbortController());
+    // The old detail stays, out of reach, until the new one is ready: that does not flicker.
+    if (this.#content.contains(document.activeElement)) this.element.focus();
+    this.#content.inert = true;
+    const parts = await this.#build(selection, signal).catch((error) => [
+      statusOf(error) === 404
+        ? placeholder("inbox", "This event is gone", h("p", {}, "The channel’s history no longer holds it."))
+        : placeholder("alert", "This event cannot be shown", h("p", {}, explain(error))),
+    ]);
+    if (signal.aborted) return;
+    fill(this.#content, ...parts);
+    this.#content.inert = false;
+    this.element.scrollTop = 0;
+  }
+
+  /**
+   * @param {Selection} selection
+   * @param {AbortSignal} signal
+   */
+  async #build(selection, signal) {
+    if (selection.kind === "refusal") return refusalDetail(selection, () => this.#actions.editChannel(selection.webhookId));
+    if (selection.kind === "gap") {
+      const advice =
+        selection.reason === "trimmed"
+          ? "More arrived than the channel keeps while this page was away. A larger history covers longer absences."
+          : "The relay has lost or replaced its history, as a restart on the memory store does.";
+      return [placeholder("alert", "There is a gap here", h("p", {}, selection.message), h("p", {}, advice))];
+    }
+    const { channel, id } = selection;
+    const event = await persist(() => this.#client.event(channel, id, signal), signal, (error) => {
+      fill(this.#content, placeholder("alert", "Still trying to load this event", h("p", {}, explain(error))));
+    });
+    return eventDetail(this.#client, event, (id) => this.#actions.select({ kind: "event", channel, id }), signal);
+  }
+}

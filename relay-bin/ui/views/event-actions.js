@@ -1,0 +1,79 @@
+// Replay, copy as curl, download and link.
+import { replayAs } from "../api/access.js";
+import { statusOf } from "../api/http.js";
+import { linkTo } from "../place.js";
+import { MAX_INLINE_BODY, curlCommand } from "../text/curl.js";
+import { button, h, iconButton } from "./dom.js";
+import { copy, toast, toastError } from "./feedback.js";
+import { field, form, openDialog, textInput } from "./forms.js";
+import { webhookUrl } from "./guide.js";
+
+/** @import { Client } from "../api/client.js" */
+/** @import { Body } from "../body/decode.js" */
+/** @import { StoredEvent } from "../types.js" */
+
+/**
+ * @param {Client} client
+ * @param {StoredEvent} event
+ * @param {Body} body
+ * @param {(id: string) => void} open
+ */
+export function eventActions(client, event, body, open) {
+  // The sender has no say in the extension, beyond these three.
+  const extension = body.text === null ? "bin" : /json/i.test(body.contentType) ? "json" : "txt";
+  const fileName = `${event.id}.${extension}`;
+
+  const onReplayed = (/** @type {string} */ id) => {
+    toast("Replayed as a new event");
+    open(id);
+  };
+  const replay = () =>
+    client.replay(event).then(onReplayed, (error) => {
+      if ([401, 403].includes(statusOf(error))) askForForwardToken(client, event, onReplayed);
+      else toastError(error);
+    });
+
+  const copyCurl = () => {
+    const caveats = [
+      body.bytes.length > MAX_INLINE_BODY && "It reads the body from a file: download that too.",
+      event.masked && "Masked values are not in it.",
+    ];
+    const confirmation = caveats.some(Boolean) ? ["Copied as curl.", ...caveats].filter(Boolean).join(" ") : "Copied as curl";
+    return copy(curlCommand(event, body.bytes, webhookUrl(event.channel), fileName), confirmation);
+  };
+
+  const download = () => {
+    const href = URL.createObjectURL(new Blob([body.bytes], { type: "application/octet-stream" }));
+    h("a", { href, download: fileName }).click();
+    setTimeout(() => URL.revokeObjectURL(href), 60_000);
+  };
+
+  return h(
+    "div",
+    { class: "actions" },
+    button("Replay", "", replay, "replay"),
+    button("Copy as curl", "", copyCurl, "terminal"),
+    iconButton("download", "Download the body", download),
+    iconButton("link", "Copy a link to this event", () => copy(linkTo({ channel: event.channel, event: event.id }), "Copied the link")),
+  );
+}
+
+/**
+ * @param {Client} client
+ * @param {StoredEvent} event
+ * @param {(id: string) => void} onReplayed
+ */
+function askForForwardToken(client, event, onReplayed) {
+  openDialog("Replay needs more than reading", (close) => {
+    const input = textInput({ type: "password", required: true, autofocus: true });
+    const submit = async () => {
+      const credential = input.value.trim();
+      const id = await replayAs(event, credential);
+      client.credential = credential;
+      close();
+      onReplayed(id);
+    };
+    const hint = "The admin key works too. It is kept in this browser until you sign out.";
+    return form({ action: "Replay", submit, cancel: close }, field("Forward token", input, hint));
+  });
+}

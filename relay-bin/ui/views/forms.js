@@ -1,0 +1,69 @@
+// Dialogs, fields and forms.
+import { explain } from "../api/http.js";
+import { button, h, iconButton } from "./dom.js";
+
+/** @import { Child } from "./dom.js" */
+
+let lastId = 0;
+
+/**
+ * Opens a modal dialog.
+ * @param {string} title
+ * @param {(close: () => void) => Child} content
+ * @param {string} [classes]
+ */
+export function openDialog(title, content, classes) {
+  const dialog = h("dialog", { "aria-label": title, class: classes });
+  const close = () => dialog.close();
+  dialog.append(h("header", {}, h("h2", {}, title), iconButton("close", "Close", close)), content(close) || "");
+  dialog.onclose = () => {
+    const toasts = dialog.querySelector("#toast");
+    if (toasts) document.body.append(toasts);
+    dialog.remove();
+  };
+  document.body.append(dialog);
+  dialog.showModal();
+}
+
+/** @param {Record<string, string | boolean | undefined>} [attributes] */
+export function textInput(attributes) {
+  return h("input", { type: "text", autocomplete: "off", autocapitalize: "off", spellcheck: "false", ...attributes });
+}
+
+/**
+ * @param {string} label
+ * @param {HTMLElement} control
+ * @param {string} [hint]
+ * @param {Child} [beside]
+ */
+export function field(label, control, hint, beside) {
+  const id = (control.id = `field-${++lastId}`);
+  control.setAttribute("aria-describedby", `${id}-hint`);
+  return h(
+    "div",
+    { class: "field" },
+    h("label", { for: id }, label),
+    h("div", { class: "inline" }, control, beside),
+    h("p", { class: "hint", id: `${id}-hint` }, hint),
+  );
+}
+
+/**
+ * A form that shows why `submit` failed.
+ * @param {{ action: string, submit: () => Promise<unknown>, cancel?: () => void, isDangerous?: boolean, extra?: Child }} options
+ * @param {...Child} children
+ */
+export function form({ action, submit, cancel, isDangerous, extra }, ...children) {
+  const problem = h("p", { class: "problem", role: "alert" });
+  const confirm = h("button", { class: `button ${isDangerous ? "danger" : "primary"}` }, action);
+  const buttons = h("div", { class: "buttons" }, extra, cancel && button("Cancel", "", cancel), confirm);
+  const element = h("form", {}, h("div", { class: "fields" }, ...children), h("footer", {}, problem, buttons));
+  element.onsubmit = async (event) => {
+    event.preventDefault();
+    if (element.ariaBusy) return;
+    [element.ariaBusy, problem.textContent] = ["true", ""];
+    await submit().catch((error) => (problem.textContent = explain(error)));
+    element.ariaBusy = null;
+  };
+  return element;
+}

@@ -1,0 +1,85 @@
+// The list with its search, type filter and pause.
+import { count } from "../text/format.js";
+import { button, fill, h, iconButton, setText } from "./dom.js";
+import { textInput } from "./forms.js";
+import { icon } from "./icons.js";
+import { List } from "./list.js";
+
+/** @import { Timeline } from "../timeline.js" */
+/** @import { Row } from "../types.js" */
+
+const TYPING_MS = 200;
+
+export class ListPane {
+  search = textInput({ type: "search", placeholder: "Search", "aria-label": "Search headers and bodies", maxlength: "1000" });
+  #type = textInput({ placeholder: "Any type", "aria-label": "Event type", list: "types", maxlength: "1000" });
+  #types = h("datalist", { id: "types" });
+  #pause = iconButton("pause", "Pause", () => this.togglePause());
+  #news = button("", "news primary", () => this.showNewest(), "up");
+  isPaused = false;
+  #timeline;
+  #redraw;
+
+  /**
+   * @param {Timeline} timeline
+   * @param {boolean} namesChannels
+   * @param {(row: Row, enter: boolean) => void} onSelect
+   * @param {() => void} redraw
+   */
+  constructor(timeline, namesChannels, onSelect, redraw) {
+    this.#timeline = timeline;
+    this.#redraw = redraw;
+    this.list = new List(namesChannels, onSelect);
+    this.list.element.onscroll = () => this.#holdIfBusy();
+    this.#pause.ariaPressed = "false";
+
+    /** @type {ReturnType<typeof setTimeout> | undefined} */
+    let typing;
+    this.search.oninput = this.#type.oninput = () => {
+      clearTimeout(typing);
+      typing = setTimeout(() => {
+        this.list.element.scrollTop = 0;
+        void timeline.load({ q: this.search.value.trim(), events: this.#type.value.trim() });
+      }, TYPING_MS);
+    };
+    const search = h("div", { class: "search", role: "search" }, icon("search"), this.search);
+    this.toolbar = h("div", { class: "toolbar" }, search, this.#type, this.#types, this.#pause);
+    this.element = h("section", { class: "list-pane", "aria-label": "Events" }, this.toolbar, this.#news, this.list.element);
+  }
+
+  togglePause() {
+    this.isPaused = !this.isPaused;
+    this.#pause.ariaPressed = `${this.isPaused}`;
+    this.#pause.title = this.isPaused ? "Resume" : "Pause";
+    fill(this.#pause, icon(this.isPaused ? "play" : "pause"));
+    this.#holdIfBusy();
+  }
+
+  showNewest() {
+    this.list.element.scrollTop = 0;
+    if (this.isPaused) this.togglePause();
+    this.list.focus();
+  }
+
+  /** Rows do not move under someone who has scrolled down to read them. */
+  #holdIfBusy() {
+    this.#timeline.hold(this.isPaused || !this.list.isAtTop);
+    this.#redraw();
+  }
+
+  /** @param {string} selected */
+  draw(selected) {
+    const { rows, next, waiting, types, isLoaded, isFiltered, problem } = this.#timeline;
+    this.list.draw(rows, selected, next === null);
+    if (this.list.isNearEnd) void this.#timeline.loadOlder();
+
+    const ending = rows.length > 0 ? "No older events" : isFiltered ? "No event matches" : "";
+    setText(this.list.footer, problem || (!isLoaded || next ? (isFiltered ? "Searching…" : "Loading…") : ending));
+    this.#news.hidden = !this.isPaused && (waiting === 0 || this.list.isAtTop);
+    const news = [this.isPaused && "Paused", waiting > 0 && count(waiting, "new event")];
+    setText(this.#news.children[1], news.filter(Boolean).join(" · "));
+    if (this.#types.children.length !== types.size) {
+      fill(this.#types, ...[...types].sort().map((value) => h("option", { value })));
+    }
+  }
+}

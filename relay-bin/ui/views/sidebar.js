@@ -1,0 +1,106 @@
+// The admin's list of channels.
+import { go, linkTo } from "../place.js";
+import { ago, count } from "../text/format.js";
+import { button, fill, h, iconButton, setText } from "./dom.js";
+import { brand } from "./gate.js";
+import { icon } from "./icons.js";
+
+/** @import { Child } from "./dom.js" */
+/** @import { Place } from "../place.js" */
+/** @import { Channel } from "../types.js" */
+
+export class Sidebar {
+  #refusals = h("span", { class: "badge bad" });
+  #channels = h("div", { class: "channels" });
+  /** @type {Map<string, HTMLAnchorElement>} */
+  #links = new Map();
+  /** @type {Place} */
+  #place = { channel: null };
+
+  /** @param {() => void} createChannel */
+  constructor(createChannel) {
+    this.element = h(
+      "nav",
+      { class: "sidebar", "aria-label": "Channels" },
+      h("header", {}, brand(), iconButton("close", "Close the channel list", () => this.toggle(false))),
+      this.#link({ channel: null }, icon("inbox"), "All channels"),
+      this.#link({ channel: null, refused: true }, icon("refused"), "Refused", " ", this.#refusals),
+      h("h2", {}, "Channels"),
+      this.#channels,
+      button("New channel", "", createChannel, "plus"),
+    );
+    this.element.onkeydown = ({ key }) => key === "Escape" && this.toggle(false);
+    this.element.addEventListener("focusout", ({ relatedTarget }) => {
+      if (relatedTarget instanceof Node && !this.element.contains(relatedTarget)) this.element.classList.remove("open");
+    });
+  }
+
+  /**
+   * On a small screen it is a drawer.
+   * @param {boolean} isOpen
+   */
+  toggle(isOpen) {
+    this.element.classList.toggle("open", isOpen);
+    /** @type {HTMLElement | null} */ (document.querySelector(isOpen ? ".sidebar .item" : ".topbar .menu"))?.focus();
+  }
+
+  /** @param {Place} place */
+  showPlace(place) {
+    this.#place = place;
+    const current = linkTo({ ...place, event: undefined });
+    for (const link of this.element.querySelectorAll("a.item")) {
+      link.ariaCurrent = link.getAttribute("href") === current ? "page" : null;
+    }
+  }
+
+  /** @param {number} refusals */
+  showRefusals(refusals) {
+    setText(this.#refusals, refusals > 0 ? `${refusals}` : "");
+  }
+
+  /**
+   * Keeps the links that stay, and so the focus.
+   * @param {Channel[]} channels
+   */
+  showChannels(channels) {
+    const old = this.#links;
+    this.#links = new Map(channels.map(({ id }) => [id, old.get(id) ?? this.#link({ channel: id })]));
+    old.forEach((link, id) => this.#links.has(id) || link.remove());
+    [...this.#links.values()].forEach((link, index) => {
+      describe(link, channels[index]);
+      if (this.#channels.children[index] !== link) this.#channels.insertBefore(link, this.#channels.children[index] ?? null);
+    });
+    this.showPlace(this.#place);
+  }
+
+  /**
+   * @param {Place} place
+   * @param {...Child} children
+   */
+  #link(place, ...children) {
+    const link = h("a", { class: "item", href: linkTo(place) }, ...children);
+    link.onclick = (click) => {
+      if (click.ctrlKey || click.metaKey || click.shiftKey) return;
+      click.preventDefault();
+      this.element.classList.remove("open");
+      go(place);
+    };
+    return link;
+  }
+}
+
+/**
+ * @param {HTMLElement} link
+ * @param {Channel} channel
+ */
+function describe(link, { id, subscribers, lastEventAt, token, signature }) {
+  const activity = `${count(subscribers, "subscriber")} · ${lastEventAt ? ago(lastEventAt) : "no events"}`;
+  const state = JSON.stringify([activity, token, signature]);
+  if (link.dataset.state === state) return;
+  link.dataset.state = state;
+  fill(
+    link,
+    h("span", { class: "name" }, h("span", { class: "clip" }, id), signature && icon("shield", "Signed"), token && icon("lock", "Private")),
+    h("span", { class: "quiet clip" }, activity),
+  );
+}

@@ -1,0 +1,92 @@
+// The part of the channel form that says how webhooks are verified.
+import { settings } from "../settings.js";
+import { h } from "./dom.js";
+import { field, textInput } from "./forms.js";
+
+/** @import { Channel } from "../types.js" */
+
+const ALGORITHMS = { "hmac-sha256-hex": "HMAC-SHA256 in hex", "hmac-sha256-base64": "HMAC-SHA256 in base64" };
+
+/**
+ * Names that are not simply capitalized.
+ * @type {Record<string, string | undefined>}
+ */
+const NAMES = {
+  github: "GitHub",
+  "github-sha1": "GitHub (SHA-1)",
+  gitlab: "GitLab",
+  hubspot: "HubSpot",
+  sendgrid: "SendGrid",
+  "standard-webhooks": "Standard Webhooks",
+};
+
+/** @type {Record<string, string | undefined>} */
+const SECRETS = {
+  discord: "The application’s public key, 64 hex digits.",
+  hubspot: "The app’s client secret.",
+  meta: "The app secret.",
+  paddle: "The destination’s secret key, pdl_ntfset_…",
+  sendgrid: "The Event Webhook’s verification key.",
+  shopify: "The app’s client secret.",
+  slack: "The app’s Signing Secret.",
+  square: "The subscription’s signature key.",
+  stripe: "The endpoint’s signing secret, whsec_ included.",
+  twilio: "The account’s Auth Token.",
+  zoom: "The app’s secret token.",
+};
+
+/** @param {Channel["signature"]} signature */
+export function signatureFields(signature) {
+  const option = (/** @type {string[]} */ [value, label]) => h("option", { value }, label);
+  const providers = settings.providers.map(({ name }) => [name, NAMES[name] ?? name[0].toUpperCase() + name.slice(1)]);
+  const picker = h(
+    "select",
+    {},
+    option(["", "None: accept unsigned webhooks"]),
+    signature?.verifier && option([signature.verifier, signature.verifier]),
+    h("optgroup", { label: "Providers" }, ...providers.map(option)),
+    h("optgroup", { label: "Another sender" }, ...Object.entries(ALGORITHMS).map(option)),
+  );
+  const original = (picker.value = signature?.provider ?? signature?.algorithm ?? signature?.verifier ?? "");
+
+  const inputs = {
+    secret: textInput({ type: "password", autocomplete: "new-password" }),
+    header: textInput({ value: signature?.header, placeholder: "X-Signature", required: true }),
+    prefix: textInput({ value: signature?.prefix, placeholder: "sha256=" }),
+    url: textInput({ value: signature?.url, type: "url" }),
+    verifyToken: textInput({ value: signature?.verifyToken }),
+  };
+  const fields = {
+    secret: field("Secret", inputs.secret),
+    header: field("Signature header", inputs.header),
+    prefix: field("Prefix", inputs.prefix, "What stands before the signature, if anything."),
+    url: field("Registered address", inputs.url, "This provider signs the address. The default is the relay’s public URL."),
+    verifyToken: field("Verify token", inputs.verifyToken, "What you type in beside the callback address."),
+  };
+  const keys = /** @type {(keyof typeof inputs)[]} */ (Object.keys(inputs));
+
+  const adapt = () => {
+    const provider = settings.providers.find(({ name }) => name === picker.value);
+    const isPlain = picker.value in ALGORITHMS;
+    const applies = { secret: provider || isPlain, header: isPlain, prefix: isPlain, url: provider?.signsUrl, verifyToken: picker.value === "meta" };
+    keys.forEach((key) => (fields[key].hidden = inputs[key].disabled = !applies[key]));
+    inputs.secret.required = picker.value !== original;
+    inputs.secret.placeholder = inputs.secret.required ? "" : "Unchanged";
+    fields.secret.querySelector(".hint")?.replaceChildren(SECRETS[picker.value] ?? "The same secret that the sender has.");
+  };
+  picker.onchange = adapt;
+  adapt();
+
+  return {
+    elements: [field("Signature", picker), ...Object.values(fields)],
+    /** The `signature` to send: null for none, undefined to leave it as it is. */
+    value() {
+      const isNew = picker.value !== original;
+      if (!picker.value) return isNew ? null : undefined;
+      const given = keys.filter((key) => !inputs[key].disabled && inputs[key].value !== (isNew ? "" : inputs[key].defaultValue));
+      const changes = Object.fromEntries(given.map((key) => [key, inputs[key].value || null]));
+      if (isNew) return { [picker.value in ALGORITHMS ? "algorithm" : "provider"]: picker.value, ...changes };
+      return given.length > 0 ? changes : undefined;
+    },
+  };
+}

@@ -1,0 +1,183 @@
+// One place of the inspector: the list of a channel, of all of them or of refusals, and the detail.
+import { mergedHistory } from "../api/merged-history.js";
+import { linkTo } from "../place.js";
+import { count } from "../text/format.js";
+import { Timeline } from "../timeline.js";
+import { DetailPane } from "./detail-pane.js";
+import { fill, h, isNarrow } from "./dom.js";
+import { emptyState } from "./empty.js";
+import { announce } from "./feedback.js";
+import { openDialog } from "./forms.js";
+import { guide } from "./guide.js";
+import { ListPane } from "./list-pane.js";
+import { Topbar } from "./topbar.js";
+
+/** @import { Place } from "../place.js" */
+/** @import { Session } from "../session.js" */
+/** @import { Connection, Row } from "../types.js" */
+/** @import { Selection } from "./detail-pane.js" */
+
+/** A screen reader hears of new events no more often than this. */
+const ANNOUNCE_MS = 5000;
+
+export class Workspace {
+  #session;
+  #place;
+  #timeline;
+  #topbar;
+  #listPane;
+  #detail;
+  #split;
+  #empty = h("div", { class: "empty", hidden: true });
+  /** What the empty state was drawn from. */
+  #emptyKey = "";
+  #selected = "";
+  #hasBeenLive = false;
+  #frame = 0;
+  #unannounced = 0;
+  #announcing = setInterval(() => this.#announce(), ANNOUNCE_MS);
+
+  /**
+   * @param {Session} session
+   * @param {Place} place
+   */
+  constructor(session, place) {
+    const { client } = session;
+    const { channel, refused, event } = place;
+    this.#session = session;
+    this.#place = place;
+    this.#timeline = new Timeline(
+      async (query, signal) => {
+        if (refused) return { events: [], next: null };
+        return channel ? client.history(channel, query, signal) : mergedHistory(client, query, signal);
+      },
+      () => session.refusals.filter((row) => this.#shows(row)),
+      () => this.redraw(),
+    );
+    this.#topbar = new Topbar(client, place, {
+      menu: () => session.sidebar?.toggle(true),
+      guide: () => channel && openDialog(`Connect to ${channel}`, () => guide(client, channel, session.channel(channel)), "wide"),
+      edit: () => session.editChannel(channel),
+      retry: () => session.retry(),
+    });
+    this.#listPane = new ListPane(this.#timeline, !channel, (row, enter) => this.#choose(row, enter), () => this.redraw());
+    this.#listPane.toolbar.classList.toggle("pause-only", Boolean(refused));
+    this.#detail = new DetailPane(client, {
+      back: () => this.#backToList(),
+      select: (selection) => this.#choose(selection, false),
+      editChannel: (id) => session.editChannel(id),
+    });
+    this.#split = h("div", { class: "split" }, this.#listPane.element, this.#detail.element);
+    this.element = h("div", { class: "workspace" }, this.#topbar.element, h("main", {}, this.#topbar.banner, this.#split, this.#empty));
+
+    void this.#timeline.load();
+    if (channel && event) {
+      this.#select({ kind: "event", channel, id: event });
+      this.#split.classList.add("on-detail");
+    }
+  }
+
+  stop() {
+    this.#timeline.stop();
+    this.#detail.stop();
+    clearInterval(this.#announcing);
+    cancelAnimationFrame(this.#frame);
+  }
+
+  /** @param {Connection} connection */
+  showConnection(connection) {
+    this.#topbar.show(connection);
+    // What came between the first page and the feed's start would otherwise be a hole.
+    if (connection.state === "live" && !this.#hasBeenLive) void this.#timeline.load();
+    if (connection.state !== "waiting") this.#hasBeenLive = connection.state === "live";
+  }
+
+  /** @param {Row[]} rows */
+  receive(rows) {
+    const shown = rows.filter((row) => this.#shows(row));
+    this.#unannounced += shown.length;
+    this.#timeline.receive(shown);
+  }
+
+  /** @param {KeyboardEvent} event */
+  onKey(event) {
+    const isTyping = event.target instanceof Element && event.target.closest("input, select, dialog, .sidebar");
+    if (isTyping || event.ctrlKey || event.metaKey || event.altKey) return;
+    /** @type {Record<string, (() => void) | undefined>} */
+    const shortcuts = {
+      "/": () => this.#listPane.search.focus(),
+      j: () => this.#listPane.list.move(1),
+      k: () => this.#listPane.list.move(-1),
+      p: () => this.#listPane.togglePause(),
+      Escape: () => this.#backToList(),
+    };
+    const shortcut = shortcuts[event.key];
+    if (shortcut) event.preventDefault();
+    shortcut?.();
+  }
+
+  /** Draws at the next frame, however often it is asked before. */
+  redraw() {
+    this.#frame ||= requestAnimationFrame(() => {
+      this.#frame = 0;
+      this.#draw();
+    });
+  }
+
+  #draw() {
+    const { rows, next, isLoaded, isFiltered, problem, waiting } = this.#timeline;
+    if (!this.#selected && rows[0]) this.#select(rows[0]);
+    if (isLoaded) this.#showEmpty(!this.#selected && !next && !isFiltered && !problem && waiting === 0);
+    this.#listPane.draw(this.#selected);
+  }
+
+  /** @param {boolean} isEmpty */
+  #showEmpty(isEmpty) {
+    [this.#empty.hidden, this.#split.hidden] = [!isEmpty, isEmpty];
+    const config = this.#session.channel(this.#place.channel);
+    const key = isEmpty ? JSON.stringify([this.#session.channels?.length === 0, config?.token, config?.signature]) : "";
+    if (key !== this.#emptyKey) fill(this.#empty, isEmpty && emptyState(this.#session, this.#place));
+    this.#emptyKey = key;
+  }
+
+  /** @param {Row} row */
+  #shows(row) {
+    const { channel, refused } = this.#place;
+    if (row.kind === "refusal") return !channel || row.webhookId === channel;
+    return !refused && (!channel || row.kind === "gap" || row.channel === channel);
+  }
+
+  /** @param {Selection} selection */
+  #select(selection) {
+    if (selection.id === this.#selected) return;
+    this.#selected = selection.id;
+    void this.#detail.show(selection);
+  }
+
+  /**
+   * @param {Selection} selection
+   * @param {boolean} enter
+   */
+  #choose(selection, enter) {
+    if (this.#place.channel && selection.id !== this.#selected) {
+      history.replaceState(null, "", linkTo({ ...this.#place, event: selection.kind === "event" ? selection.id : undefined }));
+    }
+    this.#select(selection);
+    if (enter && isNarrow()) {
+      this.#split.classList.add("on-detail");
+      this.#detail.element.focus();
+    }
+    this.redraw();
+  }
+
+  #backToList() {
+    this.#split.classList.remove("on-detail");
+    this.#listPane.list.focus();
+    this.redraw();
+  }
+
+  #announce() {
+    if (this.#unannounced > 0 && !this.#listPane.isPaused) announce(count(this.#unannounced, "new event"));
+    this.#unannounced = 0;
+  }
+}
