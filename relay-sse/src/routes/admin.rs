@@ -11,7 +11,7 @@ use crate::{ApiError, Call, Outcome, reply};
 
 const MAX_BODY: usize = 256 * 1024;
 /// What an answer adds to a channel's settings. Sending it back is no error.
-const REPORTED: [&str; 4] = ["createdAt", "kind", "lastEventAt", "subscribers"];
+const REPORTED: [&str; 5] = ["createdAt", "kind", "lastEventAt", "subscribers", "webhookUrl"];
 
 pub(super) async fn route<B: Body>(call: &Call, body: B) -> Outcome {
     if call.head.method == Method::OPTIONS {
@@ -26,7 +26,7 @@ pub(super) async fn route<B: Body>(call: &Call, body: B) -> Outcome {
     let segments: Vec<_> = call.route().split('/').skip(1).take(4).collect();
     let answer = match (&segments[..], &call.head.method) {
         (["channels"], &Method::GET) => {
-            relay.channels().iter().map(|channel| show(channel, &Value::Null)).collect()
+            relay.channels().iter().map(|channel| show(call, channel, &Value::Null)).collect()
         }
         (["channels"], &Method::POST) => {
             let given = read_json(call, body).await?;
@@ -36,17 +36,17 @@ pub(super) async fn route<B: Body>(call: &Call, body: B) -> Outcome {
             tracing::info!(channel = %channel.id(), "created a channel");
             return Ok(reply::private_json(
                 StatusCode::CREATED,
-                show(&channel, &given).to_string(),
+                show(call, &channel, &given).to_string(),
             ));
         }
         (["channels"], _) => return Err(ApiError::wrong_method("GET, POST")),
-        (["channels", name], &Method::GET) => show(&existing(name)?, &Value::Null),
+        (["channels", name], &Method::GET) => show(call, &existing(name)?, &Value::Null),
         (["channels", name], &Method::PATCH) => {
             let given = read_json(call, body).await?;
             let channel =
                 relay.update_channel(name, |config| config.patched(given.clone())).await?;
             tracing::info!(channel = %channel.id(), "updated a channel");
-            show(&channel, &given)
+            show(call, &channel, &given)
         }
         (["channels", name], &Method::DELETE) => {
             if let Some(channel) = relay.channel(name) {
@@ -89,7 +89,7 @@ async fn read_json<B: Body>(call: &Call, body: B) -> Result<Value, ApiError> {
 }
 
 /// A channel as JSON. Only the tokens that this call has `given` are in the clear.
-fn show(channel: &Channel, given: &Value) -> Value {
+fn show(call: &Call, channel: &Channel, given: &Value) -> Value {
     let time = |time: SystemTime| humantime::format_rfc3339_millis(time).to_string();
     let mut shown = channel.config().to_redacted_json();
     for key in ["token", "forwardToken"] {
@@ -98,13 +98,16 @@ fn show(channel: &Channel, given: &Value) -> Value {
         }
     }
     shown.insert("maxHistory".into(), channel.retention().events.into());
+    // The caller knows the address that it used, but not the one that senders must.
+    let webhook =
+        call.relay().public_url().map(|_| format!("{}/h/{}", call.base_url(), channel.id()).into());
     let reported: [Value; 4] = [
         time(channel.created_at()).into(),
         channel.kind().name().into(),
         channel.last_event_at().map(time).into(),
         channel.subscribers().into(),
     ];
-    shown.extend(REPORTED.map(String::from).into_iter().zip(reported));
+    shown.extend(REPORTED.map(String::from).into_iter().zip(reported.into_iter().chain(webhook)));
     shown.into()
 }
 
