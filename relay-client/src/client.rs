@@ -4,7 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{AUTHORIZATION, CONTENT_TYPE, LOCATION, USER_AGENT};
+use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE, LOCATION, USER_AGENT};
 use http::{HeaderValue, Method, Request, Response, StatusCode};
 use hyper::body::Incoming;
 use relay_core::Secret;
@@ -75,20 +75,21 @@ impl Client {
     /// # Errors
     /// If the relay makes no automatic channels, and this is not the admin key.
     pub async fn new_channel(&self) -> Result<ChannelClient, Error> {
-        let response = self.send(self.request(Method::HEAD, "/new", Vec::new())?).await?;
+        let mut response = self.send(self.request(Method::HEAD, "/new", Vec::new())?).await?;
+        if response.status() != StatusCode::TEMPORARY_REDIRECT {
+            // An answer to HEAD has no body to say why not, so ask again as a browser would.
+            let mut request = self.request(Method::GET, "/new", Vec::new())?;
+            request.headers_mut().insert(ACCEPT, HeaderValue::from_static("text/html"));
+            response = self.send(request).await?;
+        }
         let location = response.headers().get(LOCATION).and_then(|location| location.to_str().ok());
-        match location.and_then(|location| location.parse::<ChannelUrl>().ok()) {
+        let made = location.and_then(|location| location.parse::<ChannelUrl>().ok());
+        match made.filter(|made| made.name() != "new") {
             // Only the name is taken, so that the credential stays with this relay.
-            Some(made)
-                if response.status() == StatusCode::TEMPORARY_REDIRECT && made.name() != "new" =>
-            {
+            Some(made) if response.status() == StatusCode::TEMPORARY_REDIRECT => {
                 self.channel(made.name())
             }
-            // An answer to HEAD has no body to say why not.
-            _ => {
-                let made: Value = self.json(Method::GET, "/new", None).await?;
-                self.channel(made["channel_id"].as_str().unwrap_or_default())
-            }
+            _ => Err(self.refusal(response).await),
         }
     }
 
@@ -146,10 +147,11 @@ impl Client {
             request = request.header(CONTENT_TYPE, "application/json");
         }
         if let Some(token) = &self.token {
-            let mut value = HeaderValue::try_from(format!("Bearer {}", token.expose().trim()))
-                .map_err(|_| {
-                    Error::invalid("the token or key holds a control character; copy it again")
-                })?;
+            let mut value =
+                HeaderValue::from_bytes(format!("Bearer {}", token.expose().trim()).as_bytes())
+                    .map_err(|_| {
+                        Error::invalid("the token or key holds a control character; copy it again")
+                    })?;
             value.set_sensitive(true);
             request = request.header(AUTHORIZATION, value);
         }

@@ -5,10 +5,12 @@ use std::time::Duration;
 use http::{Method, StatusCode};
 use hyper::body::Incoming;
 use relay_core::Secret;
+use serde::Deserialize;
 use sha2::{Digest, Sha256};
 
+use crate::address::check_name;
 use crate::transport::read_body;
-use crate::{Client, Error, RelayUrl};
+use crate::{ChannelClient, Client, Error, RelayUrl};
 
 /// The relay gives up after ten minutes.
 const PATIENCE: Duration = Duration::from_secs(11 * 60);
@@ -23,6 +25,23 @@ pub struct PendingSignIn {
 }
 
 impl Client {
+    /// Makes a private channel for the user whose token this client has, or opens their own of
+    /// that `name`. The client for it has the channel's token, which lasts as long as the user's.
+    ///
+    /// # Errors
+    /// If the relay has no sign-in, the user's token has expired, or the name is someone else's.
+    pub async fn tunnel(&self, name: Option<&str>) -> Result<ChannelClient, Error> {
+        #[derive(Deserialize)]
+        struct Made {
+            channel_id: String,
+            token: String,
+        }
+        let query = name.map(check_name).transpose()?.map(|name| format!("?channel_id={name}"));
+        let path = format!("/new{}", query.unwrap_or_default());
+        let made: Made = self.json(Method::GET, &path, None).await?;
+        Ok(self.channel(&made.channel_id)?.with_token(made.token))
+    }
+
     /// Starts to sign in.
     ///
     /// # Errors

@@ -83,7 +83,7 @@ impl Remote {
         Ok(self.admin_of(&known, url.relay())?.channel(url.name())?)
     }
 
-    /// What a line to paste needs, to work as this command did.
+    /// The file of certificates that this command line named.
     pub(super) fn ca_file(&self) -> Option<&PathBuf> {
         self.ca_file.as_ref()
     }

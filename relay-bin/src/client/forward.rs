@@ -177,8 +177,9 @@ impl Printer {
                     .outcome()
                     .map_or_else(String::from, |answer| answer.status().to_string());
                 output::note(format_args!(
-                    "{} failed ({outcome}); trying again in {}",
+                    "{} {} failed ({outcome}); trying again in {}",
                     delivery.event_type,
+                    delivery.id,
                     output::duration(pause)
                 ));
             }
@@ -223,7 +224,7 @@ impl Printer {
         }
         if let Some(events @ ..SHORT_HISTORY) = connection.history {
             output::warning(format_args!(
-                "the channel keeps only {events} events, and more than that are lost while you are away; see `relay channels update {} --max-history`",
+                "the channel's history holds at most {events}, so any more events are lost while you are away; see `relay channels update {} --max-history`",
                 self.url.name()
             ));
         }

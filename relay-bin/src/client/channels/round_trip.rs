@@ -113,9 +113,10 @@ async fn round_trip(
     // The answer to the sender is not waited for, since a forwarder may take its time over it.
     tokio::select! {
         event = echo(&mut subscription, message) => Ok((event?, began.elapsed())),
-        Err(error) = channel.send(message) => Err(match error.is_unauthorized() {
-            true => anyhow!("{error}. To sign the test, give the admin key, or the channel's --provider and --secret"),
-            false => error.into(),
+        Err(error) = channel.send(message) => Err(if error.is_unauthorized() {
+            anyhow!("{error}. To sign the test, give the channel's own --provider and --secret, or only the admin key")
+        } else {
+            error.into()
         }),
     }
 }
