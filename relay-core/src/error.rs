@@ -1,7 +1,9 @@
 //! What can go wrong, by operation.
 
+use std::time::Duration;
+
 use crate::store::StoreError;
-use crate::{ChannelId, ConfigError, InvalidChannelId, VerifyError};
+use crate::{ChannelId, ConfigError, InvalidChannelId, RateLimit, VerifyError};
 
 /// Why a relay could not start.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -64,6 +66,21 @@ pub enum PublishError {
     Store(#[from] StoreError),
 }
 
+/// A channel has used up its [`RateLimit`] for now.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("the channel is over its rate limit of {limit}; send this again later")]
+pub struct RateLimited {
+    pub(crate) limit: RateLimit,
+    pub(crate) wait: Duration,
+}
+
+impl RateLimited {
+    /// How long it is until the channel takes one more.
+    pub fn retry_after(&self) -> Duration {
+        self.wait
+    }
+}
+
 /// Why a webhook was not accepted.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -77,6 +94,9 @@ pub enum ReceiveError {
     /// The channel is a tunnel that has no client, and no owner to keep it for.
     #[error("no client is attached to this tunnel; start it, then send this again")]
     NoClient,
+    /// The channel has had too many.
+    #[error(transparent)]
+    RateLimited(#[from] RateLimited),
     /// It could not be stored.
     #[error(transparent)]
     Publish(#[from] PublishError),
@@ -89,6 +109,12 @@ pub enum SubscribeError {
     /// The relay has as many subscribers as it allows.
     #[error("the relay has reached its limit of subscribers; try again later")]
     Full,
+    /// The channel has this many subscribers, which is its limit.
+    #[error("the channel has reached its limit of {0} subscribers; try again later")]
+    ChannelFull(usize),
+    /// The client's address has this many subscribers, which is the limit.
+    #[error("your address has reached the limit of {0} subscribers; close one of its streams")]
+    AddressFull(usize),
     /// The relay is stopping.
     #[error("the relay is stopping; try again shortly")]
     Shutdown,
@@ -104,6 +130,9 @@ pub enum HistoryError {
     /// The channel's history does not hold that event.
     #[error("the channel's history has no such event; it may have been trimmed")]
     NotFound,
+    /// A replay counts as a webhook, and the channel has had too many.
+    #[error(transparent)]
+    RateLimited(#[from] RateLimited),
     /// The store failed.
     #[error(transparent)]
     Store(#[from] StoreError),

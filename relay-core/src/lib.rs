@@ -37,6 +37,7 @@ mod log;
 mod mask;
 mod message;
 mod pointer;
+mod rate;
 mod registry;
 mod relay;
 mod secret;
@@ -49,7 +50,7 @@ pub use answer::{Answer, DeliveryResult};
 pub use channel::{Channel, HistoryPage, HistoryQuery, Received};
 pub use config::{ChannelConfig, ChannelKind, ConfigError, Respond};
 pub use error::{
-    BuildError, ChannelError, HistoryError, PublishError, ReceiveError, SubscribeError,
+    BuildError, ChannelError, HistoryError, PublishError, RateLimited, ReceiveError, SubscribeError,
 };
 pub use event::{Event, Refusal};
 pub use headers::Headers;
@@ -60,10 +61,11 @@ pub use log::{
 };
 pub use mask::{MASKED, View};
 pub use message::Message;
+pub use rate::{InvalidRateLimit, RateLimit};
 pub use relay::{Relay, RelayBuilder};
 pub use secret::Secret;
 pub use signature::{SignError, Signature, Verifier, VerifyError};
-pub use stats::Stats;
+pub use stats::{Latency, Stats};
 
 /// Work on this many bytes takes about a millisecond, and is moved off the runtime's threads.
 const HEAVY_BYTES: usize = 1 << 20;

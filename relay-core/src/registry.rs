@@ -7,16 +7,18 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, MutexGuard, RwLock};
 
 use crate::answer::Waiters;
 use crate::event::to_millis;
 use crate::log::{Budget, Ring};
+use crate::rate::Allowance;
 use crate::secret::Fingerprint;
 use crate::signature::Checker;
 use crate::store::{ChannelKey, Definition, Draft, LastEvent, Retention, Wakeups};
 use crate::{
-    ChannelConfig, ChannelId, ChannelKind, ConfigError, End, Event, EventId, Refusal, Verifier,
+    ChannelConfig, ChannelId, ChannelKind, ConfigError, End, Event, EventId, Refusal,
+    SubscribeError, Verifier,
 };
 
 pub(crate) struct Registry {
@@ -58,11 +60,13 @@ pub(crate) struct ChannelState {
     pub(crate) id: ChannelId,
     pub(crate) ring: Ring,
     pub(crate) waiters: Waiters,
+    pub(crate) allowance: Allowance,
     /// 0 before the first event.
     pub(crate) last_event_millis: AtomicU64,
     /// When it last had a subscriber, or else when this process learned of it.
     pub(crate) last_read_millis: AtomicU64,
     settings: RwLock<Arc<Settings>>,
+    admission: Mutex<()>,
 }
 
 /// One revision of a channel's definition, ready for use.
@@ -81,6 +85,15 @@ impl Settings {
 impl ChannelState {
     pub(crate) fn settings(&self) -> Arc<Settings> {
         Arc::clone(&self.settings.read())
+    }
+
+    /// Lets one more subscriber in, who must join the ring before the guard is dropped.
+    pub(crate) fn admit(&self) -> Result<MutexGuard<'_, ()>, SubscribeError> {
+        let guard = self.admission.lock();
+        match self.settings().config().max_clients {
+            Some(max) if self.ring.readers() >= max => Err(SubscribeError::ChannelFull(max)),
+            _ => Ok(guard),
+        }
     }
 
     /// Whether a reader of all channels sees it without a key.
@@ -159,9 +172,11 @@ impl Registry {
             id: settings.definition.id().clone(),
             ring: Ring::new(&self.budget, self.rules.keep_recent, last.position),
             waiters: Waiters::default(),
+            allowance: Allowance::default(),
             last_event_millis: last.timestamp.map_or(0, to_millis).into(),
             last_read_millis: to_millis(SystemTime::now()).into(),
             settings: settings.into(),
+            admission: Mutex::default(),
         });
         channels.by_name.insert(channel.id.clone(), Arc::clone(&channel));
         channels.by_key.insert(key, channel);

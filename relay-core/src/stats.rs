@@ -1,14 +1,62 @@
 //! Plain counters, for an embedder to export as it likes.
 
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use crate::store::StoreStatus;
+
+/// The upper ends of a [`Latency`]'s buckets, in microseconds.
+const BOUNDS: [u64; 12] =
+    [100, 500, 1000, 2500, 5000, 10_000, 25_000, 50_000, 100_000, 250_000, 1_000_000, 5_000_000];
 
 #[derive(Default)]
 pub(crate) struct Counters {
     pub(crate) accepted: AtomicU64,
     pub(crate) delivered: AtomicU64,
     pub(crate) gaps: AtomicU64,
+    pub(crate) turned_away: AtomicU64,
+    pub(crate) appends: Timings,
+}
+
+#[derive(Default)]
+pub(crate) struct Timings {
+    counts: [AtomicU64; BOUNDS.len() + 1],
+    nanos: AtomicU64,
+}
+
+impl Timings {
+    pub(crate) fn record(&self, took: Duration) {
+        let nanos = took.as_nanos() as u64;
+        self.counts[BOUNDS.partition_point(|bound| bound * 1000 < nanos)].fetch_add(1, Relaxed);
+        self.nanos.fetch_add(nanos, Relaxed);
+    }
+
+    pub(crate) fn read(&self) -> Latency {
+        Latency {
+            counts: self.counts.each_ref().map(|count| count.load(Relaxed)),
+            total: Duration::from_nanos(self.nanos.load(Relaxed)),
+        }
+    }
+}
+
+/// How long some operations took.
+#[derive(Clone, Copy, Debug)]
+pub struct Latency {
+    counts: [u64; BOUNDS.len() + 1],
+    total: Duration,
+}
+
+impl Latency {
+    /// The time of all of them together.
+    pub fn total(&self) -> Duration {
+        self.total
+    }
+
+    /// Each bucket's upper end, and how many fell into that bucket alone. The last has no end.
+    pub fn buckets(&self) -> impl Iterator<Item = (Option<Duration>, u64)> + use<> {
+        let bounds = BOUNDS.map(|micros| Some(Duration::from_micros(micros)));
+        bounds.into_iter().chain([None]).zip(self.counts)
+    }
 }
 
 /// What this process has done since it started, and how it stands now.
@@ -23,6 +71,10 @@ pub struct Stats {
     pub gaps: u64,
     /// Subscribers that hold a place under the cap.
     pub subscribers: usize,
+    /// Subscribers that were refused at a cap.
+    pub turned_away: u64,
+    /// How long the store took over each event, its queue and its sync included.
+    pub store_latency: Latency,
     /// How the store is doing.
     pub store: StoreStatus,
 }

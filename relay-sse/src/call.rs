@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::fmt;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use http::header::{ACCEPT, AUTHORIZATION, HOST, ORIGIN};
@@ -10,11 +11,13 @@ use http::request::Parts;
 use http::uri::Authority;
 use percent_encoding::percent_decode_str;
 use relay_core::{
-    Channel, Grant, Headers, Message, Permission, Relay, Start, SubscribeOptions, TypeFilter,
+    AccessError, Channel, Grant, Headers, Message, Permission, Relay, Start, SubscribeOptions,
+    TypeFilter,
 };
 
+use crate::guessing::Attempt;
 use crate::service::Settings;
-use crate::{ApiError, RelayService};
+use crate::{ApiError, RelayService, client};
 
 /// Every event is matched against each subscriber's filters, so their length is limited.
 const MAX_FILTER: usize = 4096;
@@ -24,6 +27,7 @@ const MAX_FILTER: usize = 4096;
 pub struct Call {
     pub(crate) service: RelayService,
     pub(crate) head: Parts,
+    pub(crate) attempt: Option<Arc<Attempt>>,
 }
 
 impl Call {
@@ -113,7 +117,20 @@ impl Call {
     }
 
     /// The bearer token; without one, the query's `token`, `key` or `apikey`.
+    ///
+    /// Refuse a wrong one with 401 or 403, and the [limit on failed
+    /// credentials](crate::RelayServiceBuilder::max_auth_failures) counts it. For an address that
+    /// is over the limit this is `None`, and the refusal becomes a 429.
     pub fn credential(&self) -> Option<Cow<'_, [u8]>> {
+        self.admitted_credential().ok()?
+    }
+
+    fn admitted_credential(&self) -> Result<Option<Cow<'_, [u8]>>, ApiError> {
+        self.attempt.as_deref().map(Attempt::admit).transpose()?;
+        Ok(self.given_credential())
+    }
+
+    pub(crate) fn given_credential(&self) -> Option<Cow<'_, [u8]>> {
         let bearer = self.head.headers.get(AUTHORIZATION).and_then(|value| {
             let (scheme, token) = value.as_bytes().split_at_checked(7)?;
             scheme.eq_ignore_ascii_case(b"bearer ").then(|| token.trim_ascii().into())
@@ -136,7 +153,12 @@ impl Call {
     /// # Errors
     /// 401 or 403, if it does not allow `permission`.
     pub fn authorize(&self, channel: &Channel, permission: Permission) -> Result<Grant, ApiError> {
-        Ok(channel.authorize(self.credential().as_deref(), permission)?)
+        let grant = self.check(|credential| channel.authorize(credential, permission))?;
+        // A public channel lets anyone in, but what it masks shows whether a key was right.
+        if let Some(attempt) = self.attempt.as_deref().filter(|_| grant.is_anonymous()) {
+            attempt.note_wrong();
+        }
+        Ok(grant)
     }
 
     /// Checks that the request has the admin key.
@@ -144,7 +166,7 @@ impl Call {
     /// # Errors
     /// 401, if not.
     pub fn authorize_admin(&self) -> Result<(), ApiError> {
-        Ok(self.relay().authorize_admin(self.credential().as_deref())?)
+        self.check(|credential| self.relay().authorize_admin(credential))
     }
 
     /// Checks that the request may read all channels. An anonymous grant is for the public log.
@@ -152,7 +174,18 @@ impl Call {
     /// # Errors
     /// 401, if not.
     pub fn authorize_all(&self) -> Result<Grant, ApiError> {
-        Ok(self.relay().authorize_all(self.credential().as_deref())?)
+        self.check(|credential| self.relay().authorize_all(credential))
+    }
+
+    fn check<T>(
+        &self,
+        check: impl FnOnce(Option<&[u8]>) -> Result<T, AccessError>,
+    ) -> Result<T, ApiError> {
+        let outcome = check(self.admitted_credential()?.as_deref());
+        if let (Err(_), Some(attempt)) = (&outcome, &self.attempt) {
+            attempt.suspect();
+        }
+        Ok(outcome?)
     }
 
     /// Whether the request is from no web page, or from one that CORS allows. Browsers leave this
@@ -170,21 +203,26 @@ impl Call {
         Start::parse(&cursor.unwrap_or_default())
     }
 
-    /// Options with the request's [`start`](Self::start) and `?events=`, and the stall timeout.
+    /// Options with the request's [`start`](Self::start) and `?events=`, the client's address,
+    /// and the stall timeout.
     ///
     /// # Errors
     /// 400, if the filter is too long.
     pub fn subscribe_options(&self) -> Result<SubscribeOptions, ApiError> {
         let types = TypeFilter::parse(&self.list("events")?);
-        Ok(SubscribeOptions::new()
+        let site = self.ip().map(client::site);
+        Ok(site
+            .into_iter()
+            .fold(SubscribeOptions::new(), SubscribeOptions::address)
             .start(self.start())
             .types(types)
             .stall_timeout(self.settings().stall_timeout))
     }
 
-    /// The client's address, if the service was [told](RelayService::with_peer) it.
+    /// The client's address, if the service was [told](RelayService::with_peer) its peer's. Behind
+    /// a [trusted proxy](crate::RelayServiceBuilder::trusted_proxy) it is the one that the proxy names.
     pub fn ip(&self) -> Option<IpAddr> {
-        self.service.peer
+        Some(self.settings().proxies.client(self.service.peer?, &self.head.headers))
     }
 
     /// The address under which the client reaches the service, with no final slash.
@@ -197,7 +235,8 @@ impl Call {
         let first = |name: &str| {
             Some(self.head.headers.get(name)?.to_str().ok()?.split(',').next()?.trim())
         };
-        let scheme = first("x-forwarded-proto").or(self.head.uri.scheme_str());
+        let own = if self.service.secure { Some("https") } else { self.head.uri.scheme_str() };
+        let scheme = first("x-forwarded-proto").or(own);
         let scheme = if scheme.is_some_and(|scheme| scheme.eq_ignore_ascii_case("https")) {
             "https"
         } else {

@@ -7,7 +7,8 @@ use http::header::{ALLOW, CONNECTION, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderName, HeaderValue, Response, StatusCode};
 use relay_core::store::StoreError;
 use relay_core::{
-    AccessError, ChannelError, HistoryError, PublishError, ReceiveError, SubscribeError,
+    AccessError, ChannelError, HistoryError, PublishError, RateLimited, ReceiveError,
+    SubscribeError,
 };
 
 use crate::wire::Object;
@@ -43,7 +44,7 @@ impl ApiError {
     /// Tells the client when to try again.
     #[must_use]
     pub fn retry_after(self, wait: Duration) -> Self {
-        self.with_header(RETRY_AFTER, wait.as_secs().max(1).into())
+        self.with_header(RETRY_AFTER, (wait.as_secs_f64().ceil() as u64).max(1).into())
     }
 
     /// Its status.
@@ -156,6 +157,12 @@ impl From<PublishError> for ApiError {
     }
 }
 
+impl From<RateLimited> for ApiError {
+    fn from(error: RateLimited) -> Self {
+        Self::new(StatusCode::TOO_MANY_REQUESTS, &error).retry_after(error.retry_after())
+    }
+}
+
 impl From<ReceiveError> for ApiError {
     fn from(error: ReceiveError) -> Self {
         match error {
@@ -165,6 +172,7 @@ impl From<ReceiveError> for ApiError {
             ReceiveError::NoClient => {
                 Self::new(StatusCode::NOT_FOUND, error).named("Client not connected")
             }
+            ReceiveError::RateLimited(error) => error.into(),
             ReceiveError::Publish(error) => error.into(),
             _ => Self::unavailable(error),
         }
@@ -177,6 +185,9 @@ impl From<SubscribeError> for ApiError {
             SubscribeError::Full => {
                 Self::unavailable("Maximum concurrent SSE client limit reached")
             }
+            SubscribeError::AddressFull(_) => {
+                Self::new(StatusCode::TOO_MANY_REQUESTS, error).retry_after(Duration::from_secs(5))
+            }
             SubscribeError::Store(error) => error.into(),
             _ => Self::unavailable(error),
         }
@@ -186,6 +197,7 @@ impl From<SubscribeError> for ApiError {
 impl From<HistoryError> for ApiError {
     fn from(error: HistoryError) -> Self {
         match error {
+            HistoryError::RateLimited(error) => error.into(),
             HistoryError::Store(error) => error.into(),
             _ => Self::new(StatusCode::NOT_FOUND, error).named("Event not found"),
         }

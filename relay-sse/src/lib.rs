@@ -22,15 +22,20 @@
 //! # Ok(())
 //! # }
 //! ```
+//!
+//! The features `tls` (rustls) and `http2` add those to the [`Server`]. Neither is on by default.
 
 mod body;
 mod call;
+mod client;
 mod cors;
 mod error;
+mod guessing;
 mod reply;
 mod routes;
 mod server;
 mod service;
+mod stats;
 mod stream;
 mod upload;
 mod wire;
@@ -40,7 +45,10 @@ pub use call::Call;
 pub use error::ApiError;
 pub use relay_core::{self, Relay};
 pub use server::{Server, serve};
+#[cfg(feature = "tls")]
+pub use server::{Tls, TlsError};
 pub use service::{Extension, ExtensionFuture, InvalidSetting, RelayService, RelayServiceBuilder};
+pub use stats::Refusals;
 
 type Response = http::Response<RelayBody>;
 type Outcome = Result<Response, ApiError>;

@@ -141,9 +141,10 @@ impl Channel {
     /// Sends an event of its history again, as a new event. Returns the new id.
     ///
     /// # Errors
-    /// If history does not hold it, or the store fails.
+    /// If history does not hold it, the channel is over its rate limit, or the store fails.
     pub async fn replay(&self, id: EventId) -> Result<EventId, HistoryError> {
         let original = &self.event(id).await?.draft;
+        self.spend_allowance(&self.state.settings())?;
         let draft = Draft {
             verified_by: original.verified_by.clone(),
             masked: original.masked.clone(),

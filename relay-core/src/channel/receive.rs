@@ -3,7 +3,7 @@
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
 
@@ -15,8 +15,8 @@ use crate::secret::Fingerprint;
 use crate::signature::Checker;
 use crate::store::{Appended, Draft};
 use crate::{
-    Answer, ChannelKind, DeliveryResult, EventId, HEAVY_BYTES, Message, PublishError, ReceiveError,
-    Respond, pointer, unblock,
+    Answer, ChannelKind, DeliveryResult, EventId, HEAVY_BYTES, Message, PublishError, RateLimited,
+    ReceiveError, Respond, pointer, unblock,
 };
 
 /// How often a sender that waits on a tunnel looks whether its client is still there.
@@ -82,7 +82,11 @@ impl Channel {
             Inspected::Event(draft) => draft,
             Inspected::Handshake(answer) => return Ok(Received::Handshake(answer)),
             Inspected::Refused(message, error) => {
-                let status = if matches!(error, ReceiveError::Signature(_)) { 401 } else { 503 };
+                let status = match error {
+                    ReceiveError::Signature(_) => 401,
+                    ReceiveError::RateLimited(_) => 429,
+                    _ => 503,
+                };
                 self.report_refusal(message, status, &error.to_string());
                 return Err(error);
             }
@@ -123,6 +127,10 @@ impl Channel {
             Some(Ok(Some(answer))) => return Inspected::Handshake(answer),
             Some(Ok(None)) | None => {}
         }
+        // After the signature, so that strangers cannot use up the true sender's allowance.
+        if let Err(error) = self.spend_allowance(settings) {
+            return Inspected::Refused(message, error.into());
+        }
         let delivery_id = match (&settings.config().dedupe_header, checker) {
             (Some(header), _) => message.headers().get(header).map(<[u8]>::to_vec),
             (None, Some(checker)) if settings.config().dedupe => {
@@ -137,6 +145,13 @@ impl Channel {
             verified_by: checker.map(|checker| Arc::clone(checker.name())),
             ..self.draft(settings, message)
         })
+    }
+
+    pub(super) fn spend_allowance(&self, settings: &Settings) -> Result<(), RateLimited> {
+        let Some(limit) = settings.config().rate_limit.or(self.relay.0.limits.rate) else {
+            return Ok(());
+        };
+        self.state.allowance.take(limit).map_err(|wait| RateLimited { limit, wait })
     }
 
     fn draft(&self, settings: &Settings, mut message: Message) -> Draft {
@@ -174,8 +189,10 @@ impl Channel {
 
     /// Returns the event's id, and whether that is the id of an earlier copy.
     pub(super) async fn append(&self, draft: Draft) -> Result<(EventId, bool), PublishError> {
-        let shared = &self.relay.0;
-        match shared.store.append(draft).await? {
+        let (shared, started) = (&self.relay.0, Instant::now());
+        let appended = shared.store.append(draft).await;
+        shared.counters.appends.record(started.elapsed());
+        match appended? {
             Appended::Stored(position) => {
                 shared.counters.accepted.fetch_add(1, Relaxed);
                 Ok((shared.registry.id_at(position), false))

@@ -6,7 +6,7 @@ mod json;
 use std::time::Duration;
 
 use crate::headers::is_header_name;
-use crate::{Answer, ChannelId, InvalidChannelId, Secret, Signature};
+use crate::{Answer, ChannelId, InvalidChannelId, RateLimit, Secret, Signature};
 
 /// A channel's settings. They are checked when the channel is created or updated.
 ///
@@ -27,6 +27,8 @@ pub struct ChannelConfig {
     pub(crate) signature: Option<Signature>,
     pub(crate) max_history: Option<u64>,
     pub(crate) max_age: Option<Duration>,
+    pub(crate) max_clients: Option<usize>,
+    pub(crate) rate_limit: Option<RateLimit>,
     pub(crate) event_header: Option<String>,
     pub(crate) event_path: Option<String>,
     pub(crate) dedupe: bool,
@@ -108,6 +110,8 @@ impl ChannelConfig {
             signature: None,
             max_history: None,
             max_age: None,
+            max_clients: None,
+            rate_limit: None,
             event_header: None,
             event_path: None,
             dedupe: false,
@@ -148,6 +152,21 @@ impl ChannelConfig {
     #[must_use]
     pub fn with_max_age(mut self, age: Duration) -> Self {
         self.max_age = Some(age);
+        self
+    }
+
+    /// Caps its subscribers in each process, of all transports together.
+    #[must_use]
+    pub fn with_max_clients(mut self, max: usize) -> Self {
+        self.max_clients = Some(max);
+        self
+    }
+
+    /// Limits its webhooks and replays in each process, in place of the relay's limit. Webhooks
+    /// that fail its signature do not count.
+    #[must_use]
+    pub fn with_rate_limit(mut self, limit: RateLimit) -> Self {
+        self.rate_limit = Some(limit);
         self
     }
 
@@ -241,6 +260,12 @@ impl ChannelConfig {
         if self.max_age.is_some_and(|age| age < Duration::from_secs(1)) {
             let problem = "must be at least a second; to keep nothing, set `maxHistory` to 0";
             return Err(ConfigError::new("maxAge", problem));
+        }
+        if self.max_clients == Some(0) {
+            return Err(ConfigError::new(
+                "maxClients",
+                "must be 1 or more; for no cap, leave it out",
+            ));
         }
         match &self.respond {
             Respond::Forwarder if self.forward_token.is_none() => Err(ConfigError::new(

@@ -1,5 +1,6 @@
 //! What a subscriber asks for.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::{EventId, Grant, TypeFilter};
@@ -38,6 +39,7 @@ pub struct SubscribeOptions {
     pub(super) channels: Vec<String>,
     pub(super) grant: Option<Grant>,
     pub(super) forwarder: bool,
+    pub(super) address: Option<IpAddr>,
     pub(super) stall_timeout: Option<Duration>,
 }
 
@@ -79,6 +81,14 @@ impl SubscribeOptions {
     #[must_use]
     pub fn forwarder(mut self, forwarder: bool) -> Self {
         self.forwarder = forwarder;
+        self
+    }
+
+    /// Counts the subscriber against this address's
+    /// [cap](crate::RelayBuilder::max_subscribers_per_address).
+    #[must_use]
+    pub fn address(mut self, address: IpAddr) -> Self {
+        self.address = Some(address);
         self
     }
 

@@ -1,26 +1,49 @@
-//! The cap on subscribers.
+//! The caps on subscribers: in all, and for each address.
 
+use std::collections::HashMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+
+use crate::SubscribeError;
 
 pub(crate) struct Slots {
     max: usize,
     taken: AtomicUsize,
+    max_per_address: Option<usize>,
+    /// Only addresses that hold a slot, and only if they are capped.
+    by_address: Mutex<HashMap<IpAddr, usize>>,
 }
 
 /// One subscriber's place, which is free again when this is dropped.
-pub(crate) struct Slot(Arc<Slots>);
+pub(crate) struct Slot {
+    slots: Arc<Slots>,
+    /// Boxed, so that it costs a word where addresses are not capped.
+    address: Option<Box<IpAddr>>,
+}
 
 impl Slots {
-    pub(crate) fn new(max: usize) -> Arc<Self> {
-        Arc::new(Self { max, taken: AtomicUsize::new(0) })
+    pub(crate) fn new(max: usize, max_per_address: Option<usize>) -> Arc<Self> {
+        Arc::new(Self { max, taken: 0.into(), max_per_address, by_address: Mutex::default() })
     }
 
-    pub(crate) fn take(self: &Arc<Self>) -> Option<Slot> {
-        let taken = self
-            .taken
-            .fetch_update(Relaxed, Relaxed, |taken| (taken < self.max).then_some(taken + 1));
-        taken.ok().map(|_| Slot(Arc::clone(self)))
+    pub(crate) fn take(self: &Arc<Self>, address: Option<IpAddr>) -> Result<Slot, SubscribeError> {
+        let capped = address.zip(self.max_per_address).map(|cap| (cap, self.by_address.lock()));
+        if let Some(((address, max), counts)) = &capped
+            && counts.get(address).unwrap_or(&0) >= max
+        {
+            return Err(SubscribeError::AddressFull(*max));
+        }
+        self.taken
+            .fetch_update(Relaxed, Relaxed, |taken| (taken < self.max).then_some(taken + 1))
+            .map_err(|_| SubscribeError::Full)?;
+        let address = capped.map(|((address, _), mut counts)| {
+            *counts.entry(address).or_default() += 1;
+            Box::new(address)
+        });
+        Ok(Slot { slots: Arc::clone(self), address })
     }
 
     pub(crate) fn taken(&self) -> usize {
@@ -30,6 +53,12 @@ impl Slots {
 
 impl Drop for Slot {
     fn drop(&mut self) {
-        self.0.taken.fetch_sub(1, Relaxed);
+        self.slots.taken.fetch_sub(1, Relaxed);
+        if let Some(address) = self.address.as_deref() {
+            let mut counts = self.slots.by_address.lock();
+            if let Some(count @ 2..) = counts.remove(address) {
+                counts.insert(*address, count - 1);
+            }
+        }
     }
 }

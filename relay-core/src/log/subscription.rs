@@ -35,6 +35,10 @@ pub struct Subscription {
     replay: Option<Box<Replay>>,
     expiry: Option<Pin<Box<Sleep>>>,
     parked: bool,
+    /// Whether a drain would give it a turn to end.
+    awaits_drain: bool,
+    /// What `expiry` ends it with.
+    expires_as: End,
     forwarder: bool,
     end: Option<End>,
 }
@@ -104,12 +108,14 @@ impl Subscription {
         channel: Option<Arc<ChannelState>>,
         options: SubscribeOptions,
     ) -> Result<Self, SubscribeError> {
-        let SubscribeOptions { start, types, channels, grant, forwarder, stall_timeout } = options;
+        let SubscribeOptions { start, types, channels, grant, forwarder, address, stall_timeout } =
+            options;
         let registry = &relay.0.registry;
         if registry.is_ended() {
             return Err(SubscribeError::Shutdown);
         }
-        let slot = relay.0.slots.take().ok_or(SubscribeError::Full)?;
+        let count = |_: &SubscribeError| _ = relay.0.counters.turned_away.fetch_add(1, Relaxed);
+        let slot = relay.0.slots.take(address).inspect_err(count)?;
         if matches!(start, Start::After(id) if registry.is_ahead(id)) {
             // Another node may have given that id out a moment ago.
             relay.0.catch_up().await?;
@@ -131,12 +137,15 @@ impl Subscription {
         let head = registry.head();
         let stall_limit = stall_timeout
             .map_or(u32::MAX, |timeout| timeout.div_duration_f64(SWEEP_INTERVAL).ceil() as u32);
+        let admission =
+            scope.channel.as_deref().map(ChannelState::admit).transpose().inspect_err(count)?;
         let (key, ring_from) = scope.ring().join(Joiner {
             slot,
             forwarder,
             stall_limit,
             resume: after.zip(retention),
         });
+        drop(admission);
         let cursor = if start == Start::Now { head.max(ring_from) } else { after.unwrap_or(0) };
         let replay = (cursor < ring_from || owed.is_some())
             .then(|| Replay::new(ring_from, after.is_none(), owed));
@@ -146,6 +155,8 @@ impl Subscription {
             ))
         });
         let subscription = Self {
+            awaits_drain: !forwarder && !relay.is_draining(),
+            expires_as: End::Revoked,
             scope,
             key,
             cursor,
@@ -201,7 +212,7 @@ impl Subscription {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Delivery<Batch>>> {
         if self.expiry.as_mut().is_some_and(|expiry| expiry.as_mut().poll(cx).is_ready()) {
-            self.finish(End::Revoked);
+            self.finish(self.expires_as);
         }
         while self.end.is_none() {
             // Working through a long backlog must not keep other tasks waiting.
@@ -252,10 +263,10 @@ impl Subscription {
 
     fn poll_ring(&mut self, cx: &mut Context<'_>) -> Poll<Option<Delivery<Batch>>> {
         let step = self.scope.ring().poll(self.key, cx.waker());
-        self.follow(step)
+        self.follow(step, cx)
     }
 
-    fn follow(&mut self, step: Step) -> Poll<Option<Delivery<Batch>>> {
+    fn follow(&mut self, step: Step, cx: &mut Context<'_>) -> Poll<Option<Delivery<Batch>>> {
         match step {
             Step::Segment { segment, parked } => {
                 self.parked = parked;
@@ -268,6 +279,7 @@ impl Subscription {
                 return Poll::Ready(Some(Delivery::Refusal(refusal)));
             }
             Step::Recheck if !self.scope.is_allowed() => self.finish(End::Revoked),
+            Step::Recheck if self.awaits_drain => self.heed_drain(cx),
             Step::Ended(end) => self.finish(end),
             Step::Parked => return Poll::Pending,
             Step::Behind { .. } | Step::Refusal(_) | Step::Recheck => {}
@@ -275,9 +287,22 @@ impl Subscription {
         Poll::Ready(None)
     }
 
+    fn heed_drain(&mut self, cx: &mut Context<'_>) {
+        let Some(drain) = self.scope.relay.0.drain.get() else { return };
+        self.awaits_drain = false;
+        let turn = drain.next_turn().map(tokio::time::sleep);
+        let is_first =
+            |turn: &Sleep| self.expiry.as_ref().is_none_or(|own| turn.deadline() < own.deadline());
+        if let Some(turn) = turn.filter(is_first) {
+            (self.expiry, self.expires_as) = (Some(Box::pin(turn)), End::Shutdown);
+            // The timer runs only once it has been polled.
+            cx.waker().wake_by_ref();
+        }
+    }
+
     fn poll_store(&mut self, cx: &mut Context<'_>) -> Poll<Option<Delivery<Batch>>> {
         if let Some(step) = self.scope.ring().attend(self.key, cx.waker()) {
-            return self.follow(step);
+            return self.follow(step, cx);
         }
         let Some(replay) = &mut self.replay else { return Poll::Ready(None) };
         let through = replay.through;

@@ -10,7 +10,7 @@ use crate::access::Keys;
 use crate::log::Slots;
 use crate::registry::{Registry, Rules};
 use crate::store::{Feed, MemoryStore, Retention, Store};
-use crate::{Authenticator, BuildError, ChannelConfig, Secret, Verifier, housekeeping};
+use crate::{Authenticator, BuildError, ChannelConfig, RateLimit, Secret, Verifier, housekeeping};
 
 const WEEK: Duration = Duration::from_secs(7 * 24 * 3600);
 
@@ -22,6 +22,7 @@ pub struct RelayBuilder {
     keys: Keys,
     limits: Limits,
     max_subscribers: usize,
+    max_per_address: Option<usize>,
     lag_budget: usize,
     default_history: Option<u64>,
     retention: Duration,
@@ -40,8 +41,10 @@ impl RelayBuilder {
                 max_auto_channels: 1000,
                 auto_channel_idle: WEEK,
                 answer_timeout: Duration::from_secs(30),
+                rate: None,
             },
             max_subscribers: 100,
+            max_per_address: None,
             lag_budget: 16 << 20,
             default_history: None,
             retention: WEEK,
@@ -90,6 +93,18 @@ impl RelayBuilder {
     /// Caps the subscribers of all channels and transports together. The default is 100.
     pub fn max_subscribers(mut self, max: usize) -> Self {
         self.max_subscribers = max;
+        self
+    }
+
+    /// Caps the subscribers of one [address](crate::SubscribeOptions::address). The default is no cap.
+    pub fn max_subscribers_per_address(mut self, max: usize) -> Self {
+        self.max_per_address = Some(max);
+        self
+    }
+
+    /// Limits the webhooks of each channel that has no limit of its own. The default is no limit.
+    pub fn rate_limit(mut self, limit: RateLimit) -> Self {
+        self.limits.rate = Some(limit);
         self
     }
 
@@ -175,7 +190,8 @@ impl RelayBuilder {
             store: self.store,
             keys: self.keys,
             limits: self.limits,
-            slots: Slots::new(self.max_subscribers),
+            slots: Slots::new(self.max_subscribers, self.max_per_address),
+            drain: Default::default(),
             creating: Default::default(),
             counters: Default::default(),
             notes: Default::default(),

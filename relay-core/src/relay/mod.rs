@@ -1,11 +1,12 @@
 //! The handle to a whole relay.
 
 mod builder;
+mod drain;
 mod manage;
 
 use std::fmt;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 pub use self::builder::RelayBuilder;
@@ -15,7 +16,7 @@ use crate::registry::Registry;
 use crate::secret::Fingerprint;
 use crate::stats::Counters;
 use crate::store::{Audience, ChannelKey, LocalNotes, Notes, Store, StoreError};
-use crate::{AccessError, Grant, Stats, SubscribeError, SubscribeOptions, Subscription};
+use crate::{AccessError, Grant, RateLimit, Stats, SubscribeError, SubscribeOptions, Subscription};
 
 /// A registry of channels over one store. Clones are cheap, and share everything.
 #[derive(Clone)]
@@ -31,6 +32,7 @@ pub(crate) struct Shared {
     pub(crate) notes: LocalNotes,
     /// Automatic channels and tunnels that the store has yet to announce.
     creating: AtomicUsize,
+    pub(crate) drain: OnceLock<drain::Drain>,
 }
 
 pub(crate) struct Limits {
@@ -38,6 +40,7 @@ pub(crate) struct Limits {
     max_auto_channels: usize,
     pub(crate) auto_channel_idle: Duration,
     pub(crate) answer_timeout: Duration,
+    pub(crate) rate: Option<RateLimit>,
 }
 
 impl Shared {
@@ -120,6 +123,8 @@ impl Relay {
             delivered: counters.delivered.load(Relaxed),
             gaps: counters.gaps.load(Relaxed),
             subscribers: slots.taken(),
+            turned_away: counters.turned_away.load(Relaxed),
+            store_latency: counters.appends.read(),
             store: store.status(),
         }
     }

@@ -130,6 +130,10 @@ impl Extension for Feed {
         }
     }
 
+    fn is_webhook(&self, call: &Call) -> bool {
+        call.route() == "webhook"
+    }
+
     fn is_open(&self, call: &Call) -> bool {
         call.route() == EVENTS_ROUTE
     }

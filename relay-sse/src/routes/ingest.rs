@@ -24,7 +24,12 @@ pub(crate) async fn ingest<B: Body>(
         );
         error
     };
-    let (body, _lease) = settings.uploads.read(body, settings.max_body).await.map_err(refuse)?;
+    let note = |error: &ApiError| {
+        settings.counts.refused_webhook(error);
+        tracing::debug!(channel = %channel.id(), "refused a webhook: {error}");
+    };
+    let (body, _lease) =
+        settings.uploads.read(body, settings.max_body).await.map_err(refuse).inspect_err(note)?;
     let received =
         channel.receive(call.message_below(sub_path_len, body)).await.map_err(
             |error| match error {
@@ -32,9 +37,7 @@ pub(crate) async fn ingest<B: Body>(
                 _ => error.into(),
             },
         );
-    let received = received.inspect_err(
-        |error| tracing::debug!(channel = %channel.id(), "refused a webhook: {error}"),
-    )?;
+    let received = received.inspect_err(note)?;
     let (id, outcome) = match received {
         Received::Stored(id) => return Ok(receipt(StatusCode::OK, id, false)),
         Received::Duplicate(id) => return Ok(receipt(StatusCode::OK, id, true)),

@@ -14,6 +14,7 @@ use http_body::Body;
 
 pub(crate) use self::ingest::ingest;
 pub(crate) use self::streams::{Reader, channel_stream, log_stream};
+use crate::guessing;
 use crate::{ApiError, Call, Extension, Outcome, Response, cors};
 
 const EVENT_STREAM: &str = "text/event-stream";
@@ -30,9 +31,11 @@ pub(crate) async fn dispatch<B: Body>(call: Call, body: B) -> Response {
     let outcome = match first {
         // No CORS here: a page of another origin has no business with the admin key.
         "admin" => {
-            return Box::pin(admin::route(&call, body))
-                .await
-                .unwrap_or_else(ApiError::into_response);
+            return guessing::settle(
+                call.attempt.as_deref(),
+                Box::pin(admin::route(&call, body)).await,
+            )
+            .unwrap_or_else(ApiError::into_response);
         }
         "h" | "webhook" => hook(&call, rest, body).await,
         _ if call.head.method == Method::OPTIONS => Ok(cors::preflight(&call.head.headers)),
@@ -43,7 +46,7 @@ pub(crate) async fn dispatch<B: Body>(call: Call, body: B) -> Response {
             webhook(&call, name, "", body).await
         }
         // Boxed, so that a webhook's future does not carry the size of all the others.
-        _ => Box::pin(other(&call, body)).await,
+        _ => guessing::settle(call.attempt.as_deref(), Box::pin(other(&call, body)).await),
     };
     let mut response = outcome.unwrap_or_else(ApiError::into_response);
     call.settings().cors.apply(&call.head.headers, &mut response);
@@ -58,11 +61,19 @@ fn split_segment(path: &str) -> (&str, &str) {
 
 async fn extend<B: Body>(extension: &dyn Extension, call: Call, body: B) -> Response {
     let settings = call.service.clone().settings;
+    let is_webhook = extension.is_webhook(&call);
     let open_to = extension.is_open(&call).then(|| call.head.headers.clone());
     let outcome = match settings.uploads.read(body, settings.max_body).await {
-        Ok((body, _lease)) => extension.handle(call, body).await,
+        Ok((body, _lease)) => {
+            guessing::settle(call.attempt.clone().as_deref(), extension.handle(call, body).await)
+        }
         Err(error) => Err(error),
     };
+    let outcome = outcome.inspect_err(|error| {
+        if is_webhook {
+            settings.counts.refused_webhook(error);
+        }
+    });
     let mut response = outcome.unwrap_or_else(ApiError::into_response);
     if let Some(request) = open_to {
         settings.cors.apply(&request, &mut response);
@@ -92,7 +103,8 @@ async fn hook<B: Body>(call: &Call, path: &str, body: B) -> Outcome {
 }
 
 async fn webhook<B: Body>(call: &Call, name: &str, sub_path: &str, body: B) -> Outcome {
-    let channel = call.relay().find_channel(name).await?;
+    let channel = call.relay().find_channel(name).await.map_err(ApiError::from);
+    let channel = channel.inspect_err(|error| call.settings().counts.refused_webhook(error))?;
     ingest(call, &channel, sub_path.len(), body).await
 }
 

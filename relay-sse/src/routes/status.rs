@@ -21,7 +21,9 @@ pub(super) fn healthz() -> Response {
 }
 
 pub(super) fn ready(call: &Call) -> Outcome {
-    if !call.relay().stats().store.ready {
+    if call.relay().is_draining() {
+        return Err(ApiError::unavailable("the relay is stopping; use another node"));
+    } else if !call.relay().stats().store.ready {
         return Err(ApiError::unavailable(
             "the relay's store cannot take writes, and its log says why",
         ));

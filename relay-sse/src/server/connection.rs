@@ -23,9 +23,9 @@ use super::takeover::{Takeover, last_response};
 use crate::{ApiError, RelayService, Response};
 
 /// Above the 60 seconds after which proxies let go, so that they and not we close first.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
-const MAX_HEADERS: usize = 100;
-const MAX_HEAD: usize = 64 * 1024;
+pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
+pub(super) const MAX_HEADERS: usize = 100;
+pub(super) const MAX_HEAD: usize = 64 * 1024;
 /// How long a refused client may go on sending. Closing on it would lose it our answer.
 const LINGER: Duration = Duration::from_secs(10);
 
@@ -34,6 +34,9 @@ enum Ending {
     Closed,
     Refused(ApiError),
     Stream(Takeover),
+    /// It is HTTP/2, of which these bytes have been read.
+    #[cfg(feature = "http2")]
+    Http2(bytes::Bytes),
 }
 
 pub(super) async fn run<T>(
@@ -52,6 +55,10 @@ pub(super) async fn run<T>(
         match ending {
             Ending::Stream(takeover) => {
                 return Some((takeover.onto(link.io, stall_timeout), link.permit));
+            }
+            #[cfg(feature = "http2")]
+            Ending::Http2(read) => {
+                Box::pin(super::http2::run(link.io, read, service, shared)).await
             }
             Ending::Refused(error) => _ = timeout(LINGER, refuse(&mut link.io, error)).await,
             Ending::Closed if link.activity.lock().refused => {
@@ -129,7 +136,13 @@ where
         Poll::Pending
     })
     .await;
-    Some((connection.into_parts()?.io.into_inner(), ending))
+    let parts = connection.into_parts()?;
+    // Found out by its failing as HTTP/1, so that HTTP/1 pays nothing for the choice.
+    #[cfg(feature = "http2")]
+    if !activity.lock().has_served && parts.read_buf.starts_with(super::http2::PREFACE) {
+        return Some((parts.io.into_inner(), Ending::Http2(parts.read_buf)));
+    }
+    Some((parts.io.into_inner(), ending))
 }
 
 async fn answer(
@@ -145,6 +158,7 @@ async fn answer(
     };
     {
         let mut activity = activity.lock();
+        activity.has_served = true;
         activity.refused = response.status().as_u16() >= 400;
         // hyper would drop what it has yet to write of an earlier answer.
         activity.takeover = if activity.write_blocked { None } else { Takeover::of(&mut response) };
@@ -159,7 +173,7 @@ async fn answer(
     std::future::pending().await
 }
 
-fn unparsed(status: StatusCode) -> ApiError {
+pub(super) fn unparsed(status: StatusCode) -> ApiError {
     let message = match status {
         StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE | StatusCode::URI_TOO_LONG => {
             format!("a request may have {MAX_HEADERS} headers, and {MAX_HEAD} bytes with its address; send less")
@@ -169,7 +183,7 @@ fn unparsed(status: StatusCode) -> ApiError {
     ApiError::new(status, message)
 }
 
-async fn refuse<T: AsyncRead + AsyncWrite + Unpin>(
+pub(super) async fn refuse<T: AsyncRead + AsyncWrite + Unpin>(
     io: &mut T,
     error: ApiError,
 ) -> std::io::Result<()> {

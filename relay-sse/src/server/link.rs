@@ -31,6 +31,7 @@ pub(super) struct Activity {
     /// Ticks of the watchdog since the phase began, or since a write got on.
     pub(super) ticks: u32,
     pub(super) has_read: bool,
+    pub(super) has_served: bool,
     pub(super) write_blocked: bool,
     /// Whether the client may still be sending a request that was refused.
     pub(super) refused: bool,

@@ -1,8 +1,12 @@
 //! The accept loop, for a relay that has a port to itself.
 
 mod connection;
+#[cfg(feature = "http2")]
+mod http2;
 mod link;
 mod takeover;
+#[cfg(feature = "tls")]
+mod tls;
 
 use std::io;
 use std::pin::pin;
@@ -15,6 +19,8 @@ use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
+#[cfg(feature = "tls")]
+pub use self::tls::{Tls, TlsError};
 use crate::RelayService;
 
 /// How long streams get to send their last events, once no request is under way.
@@ -29,12 +35,16 @@ pub async fn serve(listener: TcpListener, service: RelayService, stop: impl Futu
 ///
 /// Beyond what a plain hyper server does, it closes stalled connections, answers heads that it
 /// cannot parse in JSON, stops gracefully, and writes event streams straight to their sockets.
+/// With the feature `http2` it speaks that too, in clear text and by ALPN.
 #[derive(Debug)]
 #[must_use]
 pub struct Server {
     service: RelayService,
     max_connections: usize,
     grace: Duration,
+    drain: Duration,
+    #[cfg(feature = "tls")]
+    tls: Option<Tls>,
 }
 
 struct Shared {
@@ -60,7 +70,14 @@ impl Drop for InFlight<'_> {
 impl Server {
     /// A server with the default settings.
     pub fn new(service: RelayService) -> Self {
-        Self { service, max_connections: 65_536, grace: Duration::from_secs(5) }
+        Self {
+            service,
+            max_connections: 65_536,
+            grace: Duration::from_secs(5),
+            drain: Duration::ZERO,
+            #[cfg(feature = "tls")]
+            tls: None,
+        }
     }
 
     /// Caps open connections, streams included. More wait to be accepted. The default is 65,536.
@@ -75,11 +92,29 @@ impl Server {
         self
     }
 
-    /// Serves until `stop` completes. It then stops listening, finishes the requests that are
-    /// under way, sends every stream what was accepted, and ends the relay's subscriptions.
+    /// Sets for how long a stop first [drains](relay_core::Relay::drain): `/ready` fails, streams
+    /// close one by one, and requests are still served. The default is not at all.
+    pub fn drain(mut self, period: Duration) -> Self {
+        self.drain = period;
+        self
+    }
+
+    /// Speaks TLS, and nothing else. Keep a clone to [reload](Tls::reload) the certificate.
+    #[cfg(feature = "tls")]
+    pub fn tls(mut self, tls: Tls) -> Self {
+        self.tls = Some(tls);
+        self
+    }
+
+    /// Serves until `stop` completes. It then drains, stops listening, finishes the requests that
+    /// are under way, sends every stream what was accepted, and ends the relay's subscriptions.
     pub async fn serve(self, listener: TcpListener, stop: impl Future<Output = ()>) {
         let shared = Arc::new(Shared { stopping: watch::Sender::new(false), in_flight: 0.into() });
         let permits = Arc::new(Semaphore::new(self.max_connections));
+        let stop = async {
+            stop.await;
+            self.service.relay().drain(self.drain).await;
+        };
         let (mut tasks, mut stop, mut warned) = (JoinSet::new(), pin!(stop), None);
         loop {
             let next = async {
@@ -92,7 +127,13 @@ impl Server {
                 (Ok(permit), (socket, peer)) = next => {
                     // A socket that cannot be tuned still works.
                     let _ = tune(&socket, self.service.stall_timeout());
-                    tasks.spawn(connection::run(socket, permit, self.service.with_peer(peer), Arc::clone(&shared)));
+                    let (service, shared) = (self.service.with_peer(peer), Arc::clone(&shared));
+                    #[cfg(feature = "tls")]
+                    if let Some(tls) = self.tls.clone() {
+                        tasks.spawn(tls.run(socket, permit, service, shared));
+                        continue;
+                    }
+                    tasks.spawn(connection::run(socket, permit, service, shared));
                 }
             }
         }

@@ -7,7 +7,10 @@ use std::time::Duration;
 use relay_core::Relay;
 
 use super::{Extension, RelayService};
+use crate::client::Proxies;
 use crate::cors::Cors;
+use crate::guessing::Guesses;
+use crate::stats::Counts;
 use crate::upload::Uploads;
 
 /// The longest that any interval or timeout may be.
@@ -24,6 +27,9 @@ pub(crate) struct Settings {
     pub(crate) max_body: usize,
     pub(crate) uploads: Uploads,
     pub(crate) cors: Cors,
+    pub(crate) proxies: Proxies,
+    pub(crate) guesses: Guesses,
+    pub(crate) counts: Counts,
     pub(crate) extensions: Vec<Box<dyn Extension>>,
 }
 
@@ -32,6 +38,7 @@ pub(crate) struct Settings {
 pub struct RelayServiceBuilder {
     settings: Settings,
     upload_budget: Option<usize>,
+    has_bad_proxy: bool,
 }
 
 /// A setting of a [`RelayServiceBuilder`] cannot be used.
@@ -49,9 +56,12 @@ impl RelayServiceBuilder {
             max_body: 25 << 20,
             uploads: Uploads { budget: 0, timeout: Duration::from_secs(30), held: 0.into() },
             cors: Cors::default(),
+            proxies: Proxies::default(),
+            guesses: Guesses::new(20),
+            counts: Counts::default(),
             extensions: Vec::new(),
         };
-        Self { settings, upload_budget: None }
+        Self { settings, upload_budget: None, has_bad_proxy: false }
     }
 
     /// Mounts the routes under a path such as `/hooks`.
@@ -98,6 +108,21 @@ impl RelayServiceBuilder {
         self
     }
 
+    /// Believes the `X-Forwarded-For` of this address, or of a network such as `10.0.0.0/8`.
+    /// By default nobody's is believed.
+    pub fn trusted_proxy(mut self, network: &str) -> Self {
+        self.has_bad_proxy |= !self.settings.proxies.add(network);
+        self
+    }
+
+    /// Sets how many different wrong credentials an address may try in a minute. Past that its
+    /// credentials get a 429 until it has earned another try. Webhooks are never held back by it.
+    /// The default is 20, and 0 sets no limit.
+    pub fn max_auth_failures(mut self, per_minute: u32) -> Self {
+        self.settings.guesses.per_minute = per_minute;
+        self
+    }
+
     /// Adds routes. Extensions are asked in the order given, before the relay's own routes.
     pub fn extension(mut self, extension: impl Extension) -> Self {
         self.settings.extensions.push(Box::new(extension));
@@ -124,6 +149,8 @@ impl RelayServiceBuilder {
             "the upload budget must be at least twice the largest body"
         } else if !cors.origins.iter().all(is_origin) {
             "a CORS origin is a scheme and a host with no path, such as https://app.example.com"
+        } else if self.has_bad_proxy {
+            "a trusted proxy is an address or a network, such as 127.0.0.1 or 10.0.0.0/8"
         } else {
             return Ok(self.finish());
         };
@@ -131,10 +158,10 @@ impl RelayServiceBuilder {
     }
 
     pub(super) fn finish(self) -> RelayService {
-        let Self { mut settings, upload_budget } = self;
+        let Self { mut settings, upload_budget, .. } = self;
         settings.uploads.budget =
             upload_budget.unwrap_or(settings.max_body.saturating_mul(4).max(256 << 20));
-        RelayService { settings: Arc::new(settings), peer: None }
+        RelayService { settings: Arc::new(settings), peer: None, secure: false }
     }
 }
 

@@ -17,8 +17,9 @@ use relay_core::{Channel, Relay};
 
 pub(crate) use self::builder::Settings;
 pub use self::builder::{InvalidSetting, RelayServiceBuilder};
+use crate::guessing::{self, Attempt};
 use crate::routes::{self, Reader};
-use crate::{ApiError, Call, Outcome, RelayBody};
+use crate::{ApiError, Call, Outcome, Refusals, RelayBody};
 
 /// All of a relay's HTTP routes, as a hyper and a tower service. Clones are cheap.
 ///
@@ -28,6 +29,8 @@ use crate::{ApiError, Call, Outcome, RelayBody};
 pub struct RelayService {
     pub(crate) settings: Arc<Settings>,
     pub(crate) peer: Option<IpAddr>,
+    /// Whether the connection is under our own TLS.
+    pub(crate) secure: bool,
 }
 
 /// More routes for a [`RelayService`], such as another transport.
@@ -41,6 +44,11 @@ pub trait Extension: Send + Sync + 'static {
 
     /// Whether pages of other origins may read the answer, as they may a stream's.
     fn is_open(&self, _call: &Call) -> bool {
+        false
+    }
+
+    /// Whether the request is a webhook, whose refusal is [counted](RelayService::refusals) as one.
+    fn is_webhook(&self, _call: &Call) -> bool {
         false
     }
 }
@@ -80,10 +88,16 @@ impl RelayService {
         self.settings.max_body
     }
 
-    /// A clone for one connection, so that events record their sender's address.
+    /// What it has refused so far.
+    pub fn refusals(&self) -> Refusals {
+        self.settings.counts.read()
+    }
+
+    /// A clone for one connection. Without it events do not record their sender's address, and
+    /// no limit by address applies.
     #[must_use]
     pub fn with_peer(&self, peer: SocketAddr) -> Self {
-        Self { settings: Arc::clone(&self.settings), peer: Some(peer.ip().to_canonical()) }
+        Self { peer: Some(peer.ip().to_canonical()), ..self.clone() }
     }
 
     /// Routes, authorizes and answers any request.
@@ -107,7 +121,10 @@ impl RelayService {
     /// who may read is for you to decide. The answer has no CORS headers.
     pub async fn stream<B>(&self, channel: &Channel, request: Request<B>) -> Response<RelayBody> {
         let (call, _) = self.split(request);
-        settle(routes::channel_stream(&call, channel, Reader::Trusted).await)
+        settle(guessing::settle(
+            call.attempt.as_deref(),
+            routes::channel_stream(&call, channel, Reader::Trusted).await,
+        ))
     }
 
     /// Like [`stream`](Self::stream), for all channels at once.
@@ -118,7 +135,9 @@ impl RelayService {
 
     fn split<B>(&self, request: Request<B>) -> (Call, B) {
         let (head, body) = request.into_parts();
-        (Call { service: self.clone(), head }, body)
+        let mut call = Call { service: self.clone(), head, attempt: None };
+        call.attempt = Attempt::begin(&call);
+        (call, body)
     }
 }
 

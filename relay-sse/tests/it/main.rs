@@ -25,6 +25,9 @@ mod dialects;
 mod embedding;
 mod exact_bytes;
 mod history;
+#[cfg(feature = "http2")]
+mod http2;
 mod lifetime;
+mod limits;
 mod streams;
 mod support;

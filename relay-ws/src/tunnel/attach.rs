@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use http::StatusCode;
 use relay_core::{
-    Channel, ChannelKind, HistoryQuery, Permission, Relay, Secret, Start, SubscribeOptions, TypeFilter,
+    Channel, ChannelKind, HistoryQuery, Permission, Relay, Secret, Start, SubscribeOptions,
+    TypeFilter,
 };
 use relay_sse::{ApiError, Call};
 
@@ -57,7 +58,8 @@ pub(crate) async fn attach(
     let settled = lease.settled().await?;
     let newest = channel.history(HistoryQuery::new().limit(1)).await?.events.pop();
     // A tunnel gets every request, and its socket has deadlines of its own.
-    let options = call.subscribe_options()?.types(TypeFilter::default()).stall_timeout(Duration::MAX);
+    let options =
+        call.subscribe_options()?.types(TypeFilter::default()).stall_timeout(Duration::MAX);
     let options = options.forwarder(true).start(settled.map_or(Start::Oldest, Start::After));
     let subscription =
         channel.subscribe(grant.into_iter().fold(options, SubscribeOptions::grant)).await?;

@@ -1,0 +1,203 @@
+//! The limit on failed credentials.
+//!
+//! A guess is a wrong credential that its address has not sent lately. A typo, or a page that
+//! keeps retrying with an old token, is therefore one guess however often it comes. An address
+//! that is out of guesses has no credential checked, not even the right one: an exception for it
+//! would tell a guesser which guess had hit.
+
+use std::collections::{HashMap, VecDeque};
+use std::hash::{BuildHasher, RandomState};
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use http::StatusCode;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use crate::service::Settings;
+use crate::{ApiError, Call, Outcome, client};
+
+const MINUTE: Duration = Duration::from_secs(60);
+/// How many wrong credentials are remembered of one address.
+const REMEMBERED: usize = 64;
+/// An address is remembered until at least this many others have failed since it last did.
+const GENERATION: usize = 16_384;
+
+pub(crate) struct Guesses {
+    /// With 0 there is no limit.
+    pub(crate) per_minute: u32,
+    /// Keyed, so that nobody can make one credential pass for another.
+    hasher: RandomState,
+    table: Mutex<Table>,
+}
+
+#[derive(Default)]
+struct Table {
+    young: HashMap<IpAddr, Record>,
+    old: HashMap<IpAddr, Record>,
+    warned: Option<Instant>,
+}
+
+struct Record {
+    /// When it has all its guesses again.
+    whole_at: Instant,
+    wrong: VecDeque<u64>,
+}
+
+impl Guesses {
+    pub(crate) fn new(per_minute: u32) -> Self {
+        Self { per_minute, hasher: RandomState::new(), table: Mutex::default() }
+    }
+
+    /// How long `site` must wait before `credential` is checked, if at all.
+    fn wait(&self, site: IpAddr, credential: u64) -> Option<Duration> {
+        let table = self.table.lock();
+        let record = table.young.get(&site).or_else(|| table.old.get(&site))?;
+        let owed = record.whole_at.duration_since(Instant::now()) + MINUTE / self.per_minute;
+        (owed > MINUTE && !record.wrong.contains(&credential)).then(|| owed - MINUTE)
+    }
+
+    /// Says whether that was a new guess.
+    fn note_wrong(&self, site: IpAddr, credential: u64) -> bool {
+        let (Table { young, old, .. }, now) = (&mut *self.table.lock(), Instant::now());
+        let known = young.remove(&site).or_else(|| old.remove(&site));
+        let mut record = known.unwrap_or(Record { whole_at: now, wrong: VecDeque::new() });
+        let before = record.wrong.len();
+        record.wrong.retain(|wrong| *wrong != credential);
+        let is_new = record.wrong.len() == before;
+        if is_new {
+            record.whole_at = record.whole_at.max(now) + MINUTE / self.per_minute;
+        }
+        record.wrong.truncate(REMEMBERED - 1);
+        record.wrong.push_front(credential);
+        if young.len() >= GENERATION {
+            *old = std::mem::take(young);
+        }
+        young.insert(site, record);
+        is_new
+    }
+
+    fn forgive(&self, site: IpAddr, credential: u64) {
+        if let Some(record) = self.table.lock().young.get_mut(&site) {
+            record.wrong.retain(|wrong| *wrong != credential);
+            record.whole_at -= MINUTE / self.per_minute;
+        }
+    }
+
+    fn warn(&self, site: IpAddr) {
+        let mut table = self.table.lock();
+        if table.warned.is_none_or(|at| at.elapsed() > MINUTE) {
+            table.warned = Some(Instant::now());
+            drop(table);
+            tracing::warn!(
+                address = %site,
+                "an address keeps sending wrong credentials, and must wait; if it is your proxy's, name it as a trusted proxy"
+            );
+        }
+    }
+}
+
+/// One request's credential, from its first use to the answer. Watching the answer covers every
+/// route and extension, whatever they check the credential against.
+pub(crate) struct Attempt {
+    settings: Arc<Settings>,
+    site: IpAddr,
+    credential: u64,
+    used: AtomicBool,
+    /// Whether it is counted as a guess unless the request succeeds after all.
+    suspected: AtomicBool,
+    /// Set once the credential has been held back.
+    wait: Mutex<Option<Duration>>,
+}
+
+impl Attempt {
+    /// `None` unless `call` has a credential and a known address.
+    pub(crate) fn begin(call: &Call) -> Option<Arc<Self>> {
+        let guesses = Some(&call.settings().guesses).filter(|guesses| guesses.per_minute > 0)?;
+        Some(Arc::new(Self {
+            credential: guesses.hasher.hash_one(&*call.given_credential()?),
+            site: client::site(call.ip()?),
+            settings: Arc::clone(&call.service.settings),
+            used: false.into(),
+            suspected: false.into(),
+            wait: None.into(),
+        }))
+    }
+
+    /// Asked at each use and not at the start, or requests could be opened by the thousand
+    /// before the first one failed.
+    pub(crate) fn admit(&self) -> Result<(), ApiError> {
+        let mut wait = self.wait.lock();
+        *wait = wait.or_else(|| self.settings.guesses.wait(self.site, self.credential));
+        self.used.store(true, Relaxed);
+        wait.map_or(Ok(()), |wait| Err(too_many(wait)))
+    }
+
+    pub(crate) fn note_wrong(&self) {
+        self.settings.guesses.note_wrong(self.site, self.credential);
+    }
+
+    /// It is none of the relay's own credentials, but may be one that an extension knows. It is
+    /// counted at once, since what the extension does next can show that it was no key.
+    pub(crate) fn suspect(&self) {
+        let is_new = self.settings.guesses.note_wrong(self.site, self.credential);
+        self.suspected.fetch_or(is_new, Relaxed);
+    }
+}
+
+/// Counts a refused credential, and says why one was held back.
+pub(crate) fn settle(attempt: Option<&Attempt>, outcome: Outcome) -> Outcome {
+    let Some(attempt) = attempt.filter(|attempt| attempt.used.load(Relaxed)) else {
+        return outcome;
+    };
+    let status = outcome.as_ref().map_or_else(ApiError::status, http::Response::status);
+    let refused = matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN);
+    let (wait, counts) = (*attempt.wait.lock(), &attempt.settings.counts);
+    match wait {
+        Some(wait) if refused || status == StatusCode::TOO_MANY_REQUESTS => {
+            counts.held_credentials.fetch_add(1, Relaxed);
+            attempt.settings.guesses.warn(attempt.site);
+            return Err(too_many(wait));
+        }
+        None if refused => {
+            counts.wrong_credentials.fetch_add(1, Relaxed);
+            attempt.note_wrong();
+        }
+        None if status.as_u16() < 400 && attempt.suspected.load(Relaxed) => {
+            attempt.settings.guesses.forgive(attempt.site, attempt.credential);
+        }
+        _ => {}
+    }
+    outcome
+}
+
+fn too_many(wait: Duration) -> ApiError {
+    let message = "too many wrong credentials have come from your address, so this one was not checked; try again shortly";
+    ApiError::new(StatusCode::TOO_MANY_REQUESTS, message).retry_after(wait)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::Ipv4Addr;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn the_table_is_bounded_and_keeps_an_address_that_goes_on_failing() {
+        let (guesses, guesser) = (Guesses::new(1), IpAddr::from([192, 0, 2, 1]));
+        for round in 0..4 * GENERATION as u32 {
+            if round % 1000 == 0 {
+                guesses.note_wrong(guesser, round.into());
+            }
+            guesses.note_wrong(Ipv4Addr::from_bits(round).into(), 0);
+        }
+        assert_eq!(guesses.wait(guesser, 1), Some(MINUTE * 66));
+        let table = guesses.table.lock();
+        assert!(table.young.len() + table.old.len() <= 2 * GENERATION);
+        let record = table.young.get(&guesser).or(table.old.get(&guesser));
+        assert_eq!(record.unwrap().wrong.len(), REMEMBERED);
+    }
+}
