@@ -8,6 +8,7 @@ use async_nats::jetstream::{Context, ContextBuilder, ErrorCode};
 use async_nats::{Client, ConnectOptions, ServerAddr};
 use percent_encoding::percent_decode_str;
 use relay_core::store::{DEDUPE_CAPACITY, DEDUPE_WINDOW, StoreError, new_epoch};
+use tokio::time::{Instant, sleep};
 
 use super::NatsStore;
 use super::bucket::Bucket;
@@ -194,19 +195,27 @@ impl Maker<'_> {
         }
     }
 
+    /// Tries for a while: NATS may be electing a leader, or another node creating the same.
     async fn find_or_create(&self, config: Config) -> Result<Info, StoreError> {
-        let (name, replicas) = (config.name.clone(), self.replicas);
-        if let Some(info) = self.find(&name).await? {
-            return Ok(info);
-        }
-        match self.context.create_stream(config).await {
-            Ok(stream) => Ok(stream.cached_info().clone()),
-            // Another node may have been quicker.
-            Err(error) => self.find(&name).await?.ok_or_else(|| {
-                StoreError::Unavailable(format!(
-                    "NATS cannot create the stream {name} with {replicas} replicas: {error}; start more of its servers, or ask for fewer replicas"
-                ))
-            }),
+        let (name, replicas, deadline) =
+            (&config.name, self.replicas, Instant::now() + 3 * DEADLINE);
+        loop {
+            let error = match self.find(name).await {
+                Ok(Some(info)) => return Ok(info),
+                Ok(None) => match self.context.create_stream(config.clone()).await {
+                    Ok(stream) => return Ok(stream.cached_info().clone()),
+                    Err(error) => StoreError::Unavailable(format!(
+                        "NATS cannot create the stream {name} with {replicas} replicas: {error}; start more of its servers, or ask for fewer replicas"
+                    )),
+                },
+                Err(error) => error,
+            };
+            if Instant::now() > deadline
+                || self.context.client().server_info().cluster.is_none() && replicas > 1
+            {
+                return Err(error);
+            }
+            sleep(Duration::from_millis(100)).await;
         }
     }
 

@@ -100,10 +100,10 @@ impl NatsStore {
     }
 
     /// Sets how long a trimmed event stays in NATS at least, which is how far a node may fall
-    /// behind with no gap for its readers. The default is 30 seconds. With less, an upload of
-    /// over 512 KiB that takes longer than the delay can lose its first pieces.
+    /// behind with no gap for its readers. The default is 30 seconds. A large body must
+    /// reach NATS within two thirds of it. Give all nodes the same.
     pub fn purge_delay(mut self, delay: Duration) -> Self {
-        self.purge_delay = delay.max(Duration::from_millis(10));
+        self.purge_delay = delay.max(Duration::from_secs(1));
         self
     }
 

@@ -33,6 +33,7 @@ pub(super) struct Node {
     pub(super) peers: Peers,
     /// Whether this node's last beat was stored and came back.
     pub(super) ready: AtomicBool,
+    pub(super) purge_delay: Duration,
     writes: Semaphore,
 }
 
@@ -59,6 +60,7 @@ impl Node {
             catalog: Progress::default(),
             peers: Peers::new(store.advertise.clone()),
             ready: AtomicBool::new(true),
+            purge_delay: store.purge_delay,
             writes: Semaphore::new(MAX_WRITES as usize),
         });
         let mut tasks = JoinSet::new();
@@ -66,7 +68,7 @@ impl Node {
         node.load(&mut tasks).await?;
         tasks.spawn(Arc::clone(&node).follow_log());
         tasks.spawn(Arc::clone(&node).keep_beating());
-        tasks.spawn(Arc::clone(&node).purge_in_rounds(store.purge_delay));
+        tasks.spawn(Arc::clone(&node).purge_in_rounds());
         Ok((node, tasks))
     }
 

@@ -5,7 +5,6 @@
 //! that they are that one, no harm is done.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use async_nats::jetstream::response::Response;
 use relay_core::store::{ChannelKey, StoreError};
@@ -24,14 +23,14 @@ enum Chore {
 }
 
 impl Node {
-    pub(super) async fn purge_in_rounds(self: Arc<Self>, delay: Duration) {
+    pub(super) async fn purge_in_rounds(self: Arc<Self>) {
         let mut chores = Vec::new();
         loop {
             // One round at a time, so that all litter not in `chores` is still in the index.
             if chores.is_empty() {
                 chores = self.collect_chores();
             }
-            sleep(delay).await;
+            sleep(self.purge_delay).await;
             if self.check_ready().is_err() {
                 continue;
             } else if !self.peers.is_first() {

@@ -1,7 +1,5 @@
 //! Adds events and results to the log.
 
-use std::time::Duration;
-
 use async_nats::HeaderMap;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -13,8 +11,6 @@ use super::jet::{MESSAGE_ID, Published, TTL, unavailable};
 use super::node::{Node, to_millis};
 use super::records::{self, Label, Mark};
 
-/// Pieces must have their message before this, or a purge could take them for litter.
-const UPLOAD_DEADLINE: Duration = Duration::from_secs(20);
 const LARGEST_PIECE: usize = 512 * 1024;
 
 impl Node {
@@ -113,7 +109,8 @@ impl Node {
         // The whole of a result is only for a sender who waits. It goes in pieces, which expire.
         let is_inline = body.len() <= if label.result_of.is_some() { 0 } else { piece };
         if !is_inline {
-            let upload = timeout(UPLOAD_DEADLINE, self.upload(&label, body, piece));
+            // Pieces that are long without their message could be purged as litter.
+            let upload = timeout(self.purge_delay / 3 * 2, self.upload(&label, body, piece));
             label.pieces =
                 upload.await.map_err(|_| unavailable("a large body took too long"))??;
         }

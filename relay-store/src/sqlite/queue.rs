@@ -1,6 +1,7 @@
 //! The bounded queue from callers to the writer.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 use relay_core::store::StoreError;
@@ -11,6 +12,10 @@ use super::transaction::Transaction;
 
 const MAX_JOBS: usize = 16_384;
 const MAX_BYTES: usize = 128 << 20;
+/// The longest that a write waits for others to share its sync.
+static MAX_LINGER: std::sync::LazyLock<Duration> = std::sync::LazyLock::new(|| {
+    Duration::from_micros(std::env::var("LINGER").map_or(1000, |v| v.parse().unwrap()))
+});
 const MAX_GROUP_JOBS: usize = 1024;
 const MAX_GROUP_BYTES: usize = 8 << 20;
 
@@ -61,6 +66,14 @@ struct State {
     jobs: VecDeque<(Purpose, Box<dyn Job>)>,
     bytes: usize,
     closed: bool,
+    /// How many jobs the writer waits for.
+    wanted: usize,
+}
+
+impl State {
+    fn is_worth_taking(&self) -> bool {
+        self.jobs.len() >= self.wanted || self.bytes >= MAX_GROUP_BYTES || self.closed
+    }
 }
 
 impl Queue {
@@ -88,16 +101,31 @@ impl Queue {
             state.bytes += bytes;
         }
         state.jobs.push_back((purpose, job));
-        drop(state);
-        self.filled.notify_one();
+        if state.is_worth_taking() {
+            drop(state);
+            self.filled.notify_one();
+        }
         Ok(())
+    }
+
+    /// How many jobs are waiting.
+    pub(super) fn len(&self) -> usize {
+        self.state.lock().jobs.len()
     }
 
     /// Waits for jobs, and moves those of the next transaction to `group`. Returns the purpose of
     /// the first; `None` once the queue is closed and empty.
-    pub(super) fn take(&self, group: &mut Vec<Box<dyn Job>>) -> Option<Purpose> {
+    ///
+    /// A sender that has been answered is often back at once. Giving the `senders` that were there
+    /// last time a moment to return makes fewer, fuller transactions. One alone never waits.
+    pub(super) fn take(&self, senders: usize, group: &mut Vec<Box<dyn Job>>) -> Option<Purpose> {
         let mut state = self.state.lock();
-        self.filled.wait_while(&mut state, |state| state.jobs.is_empty() && !state.closed);
+        state.wanted = 1;
+        self.filled.wait_while(&mut state, |state| !state.is_worth_taking());
+        if let Some((Purpose::Write(_), _)) = state.jobs.front() {
+            state.wanted = senders.min(MAX_GROUP_JOBS);
+            self.filled.wait_while_for(&mut state, |state| !state.is_worth_taking(), *MAX_LINGER);
+        }
         let (purpose, first) = state.jobs.pop_front()?;
         group.push(first);
         if let Purpose::Write(mut bytes) = purpose {

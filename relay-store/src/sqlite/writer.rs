@@ -99,8 +99,8 @@ impl Writer {
     }
 
     fn run(mut self) {
-        let mut group = Vec::new();
-        while let Some(purpose) = self.shared.queue.take(&mut group) {
+        let (mut senders, mut group) = (1, Vec::new());
+        while let Some(purpose) = self.shared.queue.take(senders, &mut group) {
             let changes_before = self.db.total_changes();
             let committed = self.commit(purpose, &mut group);
             match (purpose, &committed) {
@@ -115,6 +115,9 @@ impl Writer {
                     self.note_success();
                 }
                 _ => {}
+            }
+            if let Purpose::Write(_) = purpose {
+                senders = group.len() + self.shared.queue.len();
             }
             let committed = committed.map_err(|fault| fault.to_error());
             group.drain(..).for_each(|job| job.answer(committed.clone()));

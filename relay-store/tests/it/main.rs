@@ -3,6 +3,8 @@
 #[macro_use]
 mod conformance;
 mod memory;
+#[cfg(feature = "nats")]
+mod nats;
 #[cfg(feature = "sqlite")]
 mod sqlite;
 mod support;

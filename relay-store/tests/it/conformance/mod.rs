@@ -74,7 +74,8 @@ impl<B: Backend> Rig<B> {
 }
 
 macro_rules! cases {
-    ($backend:ty, $($module:ident: [$($case:ident),* $(,)?])*) => {$($(
+    ($backend:ty, $attribute:meta, $($module:ident: [$($case:ident),* $(,)?])*) => {$($(
+        #[$attribute]
         #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
         async fn $case() {
             $crate::conformance::$module::$case::<$backend>().await;
@@ -84,7 +85,10 @@ macro_rules! cases {
 
 macro_rules! conforms {
     ($backend:ty) => {
-        cases! { $backend,
+        conforms!($backend, cfg(test));
+    };
+    ($backend:ty, $attribute:meta) => {
+        cases! { $backend, $attribute,
             channels: [
                 a_name_is_created_once,
                 concurrent_updates_all_count,
@@ -118,7 +122,10 @@ macro_rules! conforms {
 #[allow(unused_macros, reason = "no durable store may be enabled")]
 macro_rules! survives_restarts {
     ($backend:ty) => {
-        cases! { $backend,
+        survives_restarts!($backend, cfg(test));
+    };
+    ($backend:ty, $attribute:meta) => {
+        cases! { $backend, $attribute,
             restarts: [
                 events_and_cursors_survive,
                 channels_survive_with_their_settings,
