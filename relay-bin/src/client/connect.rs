@@ -6,6 +6,7 @@ use anyhow::Context;
 use relay_client::{ChannelClient, ChannelUrl, Client, RelayUrl, Secret, Transport};
 
 use super::failure::usage;
+use super::login;
 use crate::data_dir::{self, DataDir};
 use crate::settings::{read_secret, read_text, read_variable};
 
@@ -43,8 +44,24 @@ pub(super) struct ChannelArgs {
 }
 
 impl ChannelArgs {
-    pub(super) fn client(&self, remote: &Remote) -> anyhow::Result<ChannelClient> {
-        Ok(self.clients(remote)?.0)
+    pub(super) async fn client(&self, remote: &Remote) -> anyhow::Result<ChannelClient> {
+        let channel = self.clients(remote)?.0;
+        if self.given_token(remote)?.is_some() { Ok(channel) } else { login::adopt(channel).await }
+    }
+
+    /// A client of `relay` for a user who has signed in, unless another credential was given.
+    pub(super) fn user(&self, remote: &Remote, relay: &Client) -> anyhow::Result<Option<Client>> {
+        Ok(match self.given_token(remote)? {
+            // Every JWT begins so.
+            Some(token) => token.expose().starts_with("eyJ").then(|| relay.clone()),
+            None => login::signed_in(relay),
+        })
+    }
+
+    fn given_token(&self, remote: &Remote) -> anyhow::Result<Option<Secret>> {
+        let url = remote.known()?.locate(&self.channel)?;
+        let typed = self.token.as_ref().or(url.token()).or(remote.admin_key.as_ref());
+        Ok(typed.cloned().or_else(|| variable("RELAY_TOKEN").map(Secret::from)))
     }
 
     /// A client with the nearest credential, and one with the admin key if that is at hand.
@@ -61,15 +78,19 @@ impl ChannelArgs {
             .map_or(url.relay().is_loopback(), |known| is_same(known, url.relay()));
         let (relay, key) = known.route(url.relay(), is_meant);
         let channel = relay.channel(url.name())?.client(remote.transport()?);
-        let token = (self.token.as_ref().or(url.token()).or(remote.admin_key.as_ref()).cloned())
-            .or_else(|| variable("RELAY_TOKEN").map(Secret::from))
-            .or(key.clone());
+        let token = self.given_token(remote)?.or(key.clone());
         let admin = key.map(|key| channel.clone().with_token(key));
         Ok((token.into_iter().fold(channel, ChannelClient::with_token), admin))
     }
 }
 
 impl Remote {
+    /// A client with no credential, of `relay` or else of the usual one.
+    pub(super) fn anonymous(&self, relay: Option<RelayUrl>) -> anyhow::Result<Client> {
+        let relay = relay.map_or_else(|| self.known()?.default_url(), Ok)?;
+        Ok(Client::new(relay, self.transport()?))
+    }
+
     /// A client with the admin key.
     pub(super) fn admin(&self) -> anyhow::Result<Client> {
         let known = self.known()?;
@@ -166,8 +187,12 @@ impl Known {
 }
 
 fn is_same(one: &RelayUrl, other: &RelayUrl) -> bool {
-    let spelled = |url: &RelayUrl| url.to_string().replacen("//localhost:", "//127.0.0.1:", 1);
     spelled(one) == spelled(other)
+}
+
+/// One spelling for the two addresses of a relay on this machine.
+pub(super) fn spelled(url: &RelayUrl) -> String {
+    url.to_string().replacen("//localhost:", "//127.0.0.1:", 1)
 }
 
 pub(super) fn variable(name: &str) -> Option<String> {

@@ -63,6 +63,8 @@ pub(super) fn advice(error: &Error) -> Option<&'static str> {
             "to trust it, give its certificate or its authority's with --ca-file"
         }
         Error::State { .. } => "--state FILE names another file, and --no-state keeps none",
+        // The relay has named the step.
+        Error::Refused { message, .. } if message.contains("relay login") => return None,
         Error::Refused { message, .. } if error.is_unauthorized() && message.contains("token") => {
             "give it with --token or RELAY_TOKEN"
         }

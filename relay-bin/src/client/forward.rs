@@ -79,11 +79,15 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
     let target: Target = args.target.parse()?;
     let headers: Vec<_> = args.header.iter().map(|line| header(line)).collect::<Result<_, _>>()?;
     let signature = signature(&args)?;
-    let mut channel = args.channel.client(&args.remote)?;
+    let mut channel = args.channel.client(&args.remote).await?;
     if channel.url().name() == "new" {
-        channel = channel.relay().new_channel().await?;
+        let kind;
+        (kind, channel) = match args.channel.user(&args.remote, channel.relay())? {
+            Some(user) => ("private", user.tunnel(None).await?),
+            None => ("public", channel.relay().new_channel().await?),
+        };
         output::note(format_args!(
-            "Made a public channel. Send webhooks to {}",
+            "Made a {kind} channel. Send webhooks to {}",
             channel.url().webhook()
         ));
         output::note("To go on with it another time, forward that address in place of /new.");

@@ -82,7 +82,7 @@ impl Which {
 }
 
 pub(super) async fn run(args: Args) -> anyhow::Result<()> {
-    let channel = args.channel.client(&args.remote)?;
+    let channel = args.channel.client(&args.remote).await?;
     let Some(which) = args.id else { return list(&channel, &args).await };
     let event = channel.event(which.find(&channel).await?).await?;
     if args.json {

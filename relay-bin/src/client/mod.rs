@@ -6,6 +6,7 @@ mod connect;
 mod failure;
 mod forward;
 mod history;
+mod login;
 mod output;
 mod replay;
 mod tail;
@@ -29,6 +30,8 @@ pub(crate) enum Command {
     /// Create, list, show, update, delete and test channels
     #[command(visible_alias = "channel")]
     Channels(Box<channels::Args>),
+    /// Sign in to a team's relay with GitHub
+    Login(Box<login::Args>),
     /// Print a shell's script for completing these commands
     Completions(completions::Args),
 }
@@ -40,6 +43,7 @@ pub(crate) async fn run(command: Command) -> ExitCode {
         Command::History(args) => history::run(*args).await,
         Command::Replay(args) => replay::run(*args).await,
         Command::Channels(args) => channels::run(*args).await,
+        Command::Login(args) => login::run(*args).await,
         Command::Completions(args) => completions::run(args),
     };
     outcome.map_or_else(|error| failure::report(&error), |()| ExitCode::SUCCESS)

@@ -23,7 +23,7 @@ pub(crate) struct Args {
 }
 
 pub(super) async fn run(args: Args) -> anyhow::Result<()> {
-    let channel = args.channel.client(&args.remote)?;
+    let channel = args.channel.client(&args.remote).await?;
     // All first, since each replay becomes the newest event.
     let mut originals = Vec::new();
     for which in args.ids {

@@ -48,7 +48,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
 }
 
 pub(super) async fn follow(args: Following, remote: &Remote) -> anyhow::Result<()> {
-    let channel = args.channel.client(remote)?;
+    let channel = args.channel.client(remote).await?;
     let options = SubscribeOptions::new()
         .start(args.since.unwrap_or_default())
         .events(&args.events.join(","))

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt};
 use http::{Method, StatusCode};
-use relay_core::{EventId, Gap, Start, SubscribeOptions};
+use relay_core::{EventId, Gap, Start};
 use relay_sse::Call;
 use serde_json::json;
 use tokio::time::{Instant, timeout_at};
@@ -29,9 +29,7 @@ pub(super) async fn open(feed: Arc<Shared>, call: Call) -> Outcome {
     };
     let named = switch(&call, "named")?.unwrap_or(true);
     let permit = feed.connections.admit(call.ip()).ok_or_else(too_many_connections)?;
-    let options =
-        SubscribeOptions::new().start(call.start()).stall_timeout(call.service().stall_timeout());
-    let reader = Reader::admit(feed, token, permit, request, options).await?;
+    let reader = Reader::admit(feed, token, permit, request, call.subscribe_options()?).await?;
 
     let cursor = match call.start() {
         Start::Now => Some(reader.cursor()),

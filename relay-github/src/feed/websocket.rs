@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use http::StatusCode;
-use relay_core::{End, SubscribeOptions};
+use relay_core::End;
 use relay_sse::Call;
 use relay_ws::socket::{Close, Handshake, Socket, Step};
 use serde_json::{Value, json};
@@ -28,6 +28,8 @@ const PING_INTERVAL: Duration = Duration::from_secs(54);
 pub(super) fn open(feed: Arc<Shared>, mut call: Call) -> Outcome {
     let token = token_of(&call).ok_or_else(|| no_token(StatusCode::FORBIDDEN))?;
     let permit = feed.connections.admit(call.ip()).ok_or_else(too_many_connections)?;
+    // The socket has its own deadline, which sees the progress of a slow reader.
+    let options = call.subscribe_options()?.stall_timeout(Duration::MAX);
     let handshake =
         Handshake::take(&mut call)?.max_message(MAX_MESSAGE).max_interval(PING_INTERVAL);
     Ok(handshake.accept(async |mut socket| {
@@ -36,9 +38,7 @@ pub(super) fn open(feed: Arc<Shared>, mut call: Call) -> Outcome {
             return socket.close(Close::refused("send a subscription within 5 seconds")).await;
         };
         let admitted = match serde_json::from_slice(&message) {
-            Ok(request) => {
-                Reader::admit(feed, token, permit, request, SubscribeOptions::new()).await
-            }
+            Ok(request) => Reader::admit(feed, token, permit, request, options).await,
             Err(_) => {
                 drop(permit);
                 Err(Refusal::invalid("it is not a JSON object with fields of the right types"))
