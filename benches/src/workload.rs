@@ -19,6 +19,8 @@ pub struct Workload {
     pub publishers: usize,
     /// Events a second. With `None`, each publisher posts as soon as it is answered.
     pub rate: Option<u32>,
+    /// Whether the subscribers are WebSocket listeners, in place of SSE streams.
+    pub websocket: bool,
 }
 
 impl Workload {
@@ -31,6 +33,7 @@ impl Workload {
         body_bytes: KIB,
         publishers: 16,
         rate: None,
+        websocket: false,
     };
     /// Bodies as large as GitHub's.
     pub const GITHUB: Self = Self {

@@ -1,8 +1,8 @@
 //! JSON bodies that carry a sequence number, and finding those numbers in a stream.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
-/// Comes before the number. No server's framing or envelope holds this byte.
+/// Comes before the number. No server's envelope holds this byte.
 const MARK: u8 = b'@';
 const DIGITS: usize = 8;
 const END: &str = r#"","seq":"@00000000"}"#;
@@ -59,11 +59,13 @@ impl Scanner {
                 }
             };
             let (digits, rest) = bytes.split_at(missing.min(bytes.len()));
-            for digit in digits {
-                value = value * 10
-                    + char::from(*digit).to_digit(10).context("a sequence number is garbled")?
-                        as usize;
+            // A WebSocket frame's length may hold the mark. A garbled number shows as a missing one.
+            if let Some(other) = digits.iter().position(|digit| !digit.is_ascii_digit()) {
+                bytes = &bytes[other..];
+                continue;
             }
+            value =
+                digits.iter().fold(value, |value, digit| value * 10 + usize::from(digit - b'0'));
             if digits.len() < missing {
                 self.partial = Some((value, missing - digits.len()));
                 return Ok(());
@@ -93,7 +95,7 @@ mod tests {
 
     #[test]
     fn numbers_are_found_wherever_reads_end() {
-        let stream = b"data: @00000007\n\ndata: @12345678\n\n";
+        let stream = b"data: @00000007\n\n\x81\x7e@0{data: @12345678\n\n";
         for read_length in 1..=stream.len() {
             let (mut scanner, mut found) = (Scanner::default(), Vec::new());
             for read in stream.chunks(read_length) {

@@ -53,6 +53,18 @@ impl Connection {
         Ok(self.socket)
     }
 
+    /// The same for a WebSocket listener.
+    pub(super) async fn listen(mut self, channel: &str) -> Result<TcpStream> {
+        let request = format!(
+            "GET /ws/{channel}?apikey= HTTP/1.1\r\nHost: localhost\r\nConnection: Upgrade\r\n\
+             Upgrade: websocket\r\nSec-WebSocket-Version: 13\r\n\
+             Sec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n"
+        );
+        self.socket.write_all(request.as_bytes()).await?;
+        self.read_head().await?;
+        Ok(self.socket)
+    }
+
     /// Returns the `Content-Length`.
     async fn read_head(&mut self) -> Result<Option<usize>> {
         loop {

@@ -59,16 +59,29 @@ pub fn block_on<T>(future: impl Future<Output = Result<T>>) -> Result<T> {
 
 /// Puts `workload` through the server at `address`, whose channels exist, and measures process `pid`.
 pub fn run(address: SocketAddr, pid: u32, workload: Workload) -> Result<Measurement> {
+    run_across(address, address, pid, workload)
+}
+
+/// Like [`run`], with the webhooks going to another node than the one that is read and measured.
+pub fn run_across(
+    taking: SocketAddr,
+    address: SocketAddr,
+    pid: u32,
+    workload: Workload,
+) -> Result<Measurement> {
     block_on(async {
-        let publishers = stream::iter(0..workload.publishers).then(|_| Connection::open(address));
+        let publishers = stream::iter(0..workload.publishers).then(|_| Connection::open(taking));
         let publishers: Vec<_> = publishers.try_collect().await?;
         let memory_before = machine::memory(pid)?;
         let subscribers = stream::iter(0..workload.subscribers).map(|index| async move {
             let channel = index % workload.channels;
-            let socket = Connection::open(address)
-                .await?
-                .subscribe(&Workload::channel_name(channel))
-                .await?;
+            let (connection, name) =
+                (Connection::open(address).await?, Workload::channel_name(channel));
+            let socket = if workload.websocket {
+                connection.listen(&name).await?
+            } else {
+                connection.subscribe(&name).await?
+            };
             anyhow::Ok((socket, Tally::new(&workload, channel)))
         });
         let subscribers: Vec<_> = subscribers.buffer_unordered(CONNECTING).try_collect().await?;

@@ -15,7 +15,7 @@ use clap::ValueEnum;
 use crate::load::{self, Connection, Measurement, post_head};
 use crate::{Server, Workload};
 
-const ADMIN_KEY: &str = "an-admin-key-for-benchmarks-only";
+pub(crate) const ADMIN_KEY: &str = "an-admin-key-for-benchmarks-only";
 
 /// A server to measure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -24,6 +24,8 @@ pub enum Peer {
     Axum,
     /// `relay serve --store memory`.
     Relay,
+    /// The same, with WebSocket listeners for subscribers.
+    Websocket,
     /// Another build of the relay, given with `--before`.
     Before,
     /// `relay serve` on its SQLite store.
@@ -82,7 +84,7 @@ impl Peer {
             Self::Axum | Self::Floor => return own(),
             Self::Nchan => return nchan::start(cores, workload),
             Self::Embedded => own()?,
-            Self::Relay | Self::Sqlite => relay(&programs.relay)?,
+            Self::Relay | Self::Websocket | Self::Sqlite => relay(&programs.relay)?,
             Self::Before => {
                 relay(programs.before.as_ref().context("name the other build with --before")?)?
             }
@@ -98,6 +100,7 @@ impl Peer {
         cores: &[usize],
         workload: Workload,
     ) -> Result<Measurement> {
+        let workload = Workload { websocket: self == Self::Websocket, ..workload };
         let server = self
             .start(programs, cores, &workload)
             .with_context(|| format!("cannot start {self}"))?;
@@ -112,7 +115,7 @@ impl Peer {
             Self::Axum => axum::serve(address),
             Self::Embedded => embedded::serve(address),
             Self::Floor => floor::serve(address),
-            Self::Relay | Self::Before | Self::Sqlite | Self::Nchan => {
+            Self::Relay | Self::Websocket | Self::Before | Self::Sqlite | Self::Nchan => {
                 bail!("{self} is a program of its own")
             }
         }
@@ -125,7 +128,7 @@ impl fmt::Display for Peer {
     }
 }
 
-async fn create_channels(address: SocketAddr, count: usize) -> Result<()> {
+pub(crate) async fn create_channels(address: SocketAddr, count: usize) -> Result<()> {
     let mut connection = Connection::open(address).await?;
     let authorization = format!("Authorization: Bearer {ADMIN_KEY}\r\n");
     for index in 0..count {
