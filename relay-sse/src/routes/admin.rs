@@ -7,6 +7,7 @@ use http_body::Body;
 use relay_core::{Channel, ChannelConfig, ChannelError, ConfigError, Message};
 use serde_json::{Map, Value, json};
 
+use crate::wire::UniqueKeys;
 use crate::{ApiError, Call, Outcome, reply};
 
 const MAX_BODY: usize = 256 * 1024;
@@ -81,6 +82,9 @@ async fn read_json<B: Body>(call: &Call, body: B) -> Result<Value, ApiError> {
     })?;
     let mut json: Value = serde_json::from_str(&text).map_err(|error| {
         ApiError::bad_request(format_args!("the body is not JSON: {error}")).named("Invalid JSON")
+    })?;
+    serde_json::from_str::<UniqueKeys>(&text).map_err(|error| {
+        ApiError::bad_request(format_args!("{error}; keep only one")).named("Invalid JSON")
     })?;
     if let Some(object) = json.as_object_mut() {
         object.retain(|key, _| !REPORTED.contains(&key.as_str()));

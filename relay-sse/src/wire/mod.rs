@@ -5,12 +5,14 @@ mod event;
 mod log;
 mod object;
 mod smee;
+mod unique;
 
 use bytes::Bytes;
 use relay_core::{Encoding, Event, EventId, Gap, Refusal};
 
 pub(crate) use self::event::{Format, write_result};
 pub(crate) use self::object::Object;
+pub(crate) use self::unique::UniqueKeys;
 
 /// How one stream writes its frames. Streams of an equal dialect share their bytes.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -79,7 +81,7 @@ impl Dialect {
             out.extend_from_slice(b"event: relay.refused\n");
         }
         write_data(&mut out, |object| {
-            log::write(object, request, self.anonymous, Some(refusal.reason()))
+            log::write(object, request, self.anonymous, Some(refusal.reason()));
         });
         out.into()
     }

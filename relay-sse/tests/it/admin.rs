@@ -78,3 +78,25 @@ async fn a_mistake_is_named_by_its_field() {
         "saved"
     );
 }
+
+#[tokio::test]
+async fn a_repeated_key_is_refused_and_opens_nothing() {
+    let app = App::start(Host::Ours).await;
+    app.create(json!({ "id": "closed", "token": "first" })).await;
+    for (method, path, body, cause) in [
+        ("POST", "", r#"{"id":"a","token":"hush","token":null}"#, "`token` is given a second"),
+        ("POST", "", r#"{"id":"a","token":"hush","\u0074oken":null}"#, "`token`"),
+        ("POST", "", r#"{"id":"a","signature":{"secret":"hush","secret":"b"}}"#, "`secret`"),
+        ("PATCH", "/closed", "{\"token\":\"hush\",\n\"token\":null}", "line 2"),
+    ] {
+        let call = app.request(method, &format!("/admin/channels{path}"));
+        let reply = call.bearer(ADMIN).body(body).send().await;
+        assert_eq!(reply.refusal(400, cause), "Invalid JSON");
+        assert!(!reply.text().contains("hush"));
+    }
+    assert!(app.relay.channel("a").is_none());
+    app.get("/closed/history").send().await.refusal(401, "token");
+
+    let body = json!({ "id": -1, "items": [{ "id": 0.5 }, { "id": true }, null] });
+    app.create(json!({ "id": "a", "respond": { "status": 200, "body": body } })).await;
+}
