@@ -3,6 +3,7 @@
 //! A [`Peer`] is started as a [`Server`] in a process of its own, and [`load::run`] puts a
 //! [`Workload`] through it. The figures come from `/proc`, so measuring needs Linux.
 
+pub mod cluster;
 pub mod load;
 pub mod machine;
 pub mod peers;

@@ -55,6 +55,8 @@ enum Part {
     },
     /// Measures the SQLite store: ingest beside Redis, and a history of a million events.
     Storage,
+    /// Measures two relays on three NATS servers. It needs `nats-server` on the path.
+    Cluster,
     /// Runs one of this package's own servers.
     #[command(hide = true)]
     Serve { peer: Peer, address: SocketAddr },
@@ -63,11 +65,12 @@ enum Part {
 fn main() -> Result<()> {
     let Args { part, mut peers, workloads, runs, smoke, relay, before } = Args::parse();
     let stores = matches!(part, None | Some(Part::Storage));
+    let clusters = matches!(part, Some(Part::Cluster));
     let (compares, scaled) = match part {
         None => (true, Some(Peer::Relay)),
         Some(Part::Compare) => (true, None),
         Some(Part::Scale { peer }) => (false, Some(peer)),
-        Some(Part::Storage) => (false, None),
+        Some(Part::Storage | Part::Cluster) => (false, None),
         Some(Part::Serve { peer, address }) => return peer.serve(address),
     };
     if !compares {
@@ -79,7 +82,8 @@ fn main() -> Result<()> {
     let benches = std::env::current_exe()?;
     if relay.is_none()
         && (stores
-            || peers.iter().chain(&scaled).any(|peer| matches!(peer, Peer::Relay | Peer::Sqlite)))
+            || clusters
+            || peers.iter().chain(&scaled).any(|peer| matches!(peer, Peer::Relay | Peer::Websocket | Peer::Sqlite)))
     {
         build_relay()?;
     }
@@ -114,6 +118,10 @@ fn main() -> Result<()> {
     }
     if let Some(peer) = scaled {
         println!("{}", suite.scale(peer)?);
+    }
+    if clusters {
+        ensure!(relay_benches::cluster::has_nats(), "install nats-server 2.11 or later");
+        println!("{}", suite.cluster()?);
     }
     if stores {
         if storage::has_redis() {

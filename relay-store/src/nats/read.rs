@@ -99,9 +99,6 @@ impl Node {
     }
 
     async fn events_at(&self, positions: Vec<u64>) -> Result<Option<Vec<Arc<Event>>>, StoreError> {
-        if !positions.is_empty() {
-            self.check_ready()?;
-        }
         let Some(messages) = get_all(&self.streams.log, positions, 64).await? else {
             return Ok(None);
         };
