@@ -54,7 +54,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "LEVEL", default_value = "info", ignore_case = true)]
     pub(super) log_level: Level,
 
-    /// Folder for channels and events, or `memory` to keep nothing across restarts
+    /// Folder for channels and events; `memory` to keep nothing; nats://HOST,… for a cluster
     #[arg(long, help_heading = STORAGE, value_name = "DIR", value_hint = ValueHint::DirPath)]
     #[arg(default_value = data_dir::DEFAULT)]
     pub(super) store: Location,
@@ -106,6 +106,12 @@ pub(crate) struct Args {
     /// How long an automatic channel lasts with no event and no subscriber
     #[arg(long, help_heading = LIMITS, value_name = "TIME", default_value = "7d", value_parser = units::duration)]
     pub(super) auto_channel_idle: Duration,
+
+    #[command(flatten)]
+    pub(super) nats: super::nats::Args,
+
+    #[command(flatten)]
+    pub(super) github: super::github::Flags,
 }
 
 fn disk_size(text: &str) -> Result<u64, &'static str> {

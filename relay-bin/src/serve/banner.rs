@@ -3,7 +3,7 @@
 use std::io::{self, IsTerminal, Write};
 use std::net::SocketAddr;
 
-use relay_core::{Channel, ChannelKind, Relay, Secret};
+use relay_core::{Channel, ChannelId, ChannelKind, Relay, Secret};
 
 use super::Args;
 use crate::client::shell_word;
@@ -46,6 +46,7 @@ impl Banner<'_> {
 
         let mut channels = self.relay.channels();
         channels.retain(|channel| channel.kind() == ChannelKind::Declared);
+        channels.retain(|channel| *channel.id() != ChannelId::github());
         channels.sort_by_key(|channel| !self.args.channel.contains(channel.id()));
         for channel in channels.iter().take(MAX_CHANNELS) {
             lines.push(String::new());
@@ -57,12 +58,14 @@ impl Banner<'_> {
                 channels.len() - MAX_CHANNELS
             ));
         }
+        let github = self.args.github.banner(self.base());
+        lines.extend_from_slice(&github);
         if self.args.auto_channels {
             lines.push(format!(
                 "\nAny other name becomes a public channel on first use; {}/new picks one.",
                 self.base()
             ));
-        } else if channels.is_empty() {
+        } else if channels.is_empty() && github.is_empty() {
             lines.push(
                 "\nThere is no channel yet. Start with --channel demo, or POST to /admin/channels."
                     .into(),

@@ -3,18 +3,21 @@
 mod args;
 mod banner;
 mod channels;
+mod github;
 mod inspector;
 mod listen;
 mod logging;
+mod nats;
 mod signals;
 mod store;
+mod traefik;
 
 use std::process::ExitCode;
 
 use anyhow::Context;
-use relay_core::{BuildError, Relay, Secret};
+use relay_core::{BuildError, Relay, RelayBuilder, Secret};
+use relay_github::SignIn;
 use relay_sse::{RelayService, RelayServiceBuilder, Server};
-use relay_ws::WebSockets;
 use tokio::net::TcpListener;
 
 pub(crate) use self::args::Args;
@@ -30,19 +33,23 @@ pub(crate) async fn run(args: Args, sources: Sources) -> anyhow::Result<ExitCode
     logging::start(args.log_level);
     listen::raise_file_limit(args.max_clients);
     let listener = listen::bind(args.listen)?;
-    let admin_key = match (&args.admin_key, args.store.data_dir()) {
-        (Some(given), _) => given.clone(),
-        (None, Some(folder)) => folder.admin_key()?,
-        (None, None) => Secret::generate()?,
-    };
-    let relay = open(&args, &sources, &admin_key).await?;
-    let outcome = serve(&args, &sources, &relay, &admin_key, listener).await;
+    let admin_key = store::admin_key(&args)?;
+    let node_url = args.nats.node_url("http", listener.local_addr()?);
+    let builder = store::attach(&args, node_url.as_deref(), Relay::builder())?;
+    let (builder, sign_in) = args.github.prepare(&sources, builder)?;
+    let relay = open(&args, &sources, &admin_key, builder).await?;
+    let outcome = serve(&args, &sources, &relay, &admin_key, sign_in, listener).await;
     relay.close().await;
     outcome
 }
 
-async fn open(args: &Args, sources: &Sources, admin_key: &Secret) -> anyhow::Result<Relay> {
-    let mut builder = store::attach(args, Relay::builder())
+async fn open(
+    args: &Args,
+    sources: &Sources,
+    admin_key: &Secret,
+    builder: RelayBuilder,
+) -> anyhow::Result<Relay> {
+    let mut builder = builder
         .admin_key(admin_key.clone())
         .public_log(args.public_log_stream)
         .max_subscribers(args.max_clients)
@@ -69,7 +76,12 @@ async fn open(args: &Args, sources: &Sources, admin_key: &Secret) -> anyhow::Res
     })
 }
 
-fn service(args: &Args, sources: &Sources, relay: &Relay) -> anyhow::Result<RelayService> {
+fn service(
+    args: &Args,
+    sources: &Sources,
+    relay: &Relay,
+    mut builder: RelayServiceBuilder,
+) -> anyhow::Result<RelayService> {
     type Step<'a> = &'a dyn Fn(RelayServiceBuilder) -> RelayServiceBuilder;
     let steps: [(&str, Step<'_>); 3] = [
         ("heartbeat", &|builder| builder.heartbeat(args.heartbeat)),
@@ -78,7 +90,6 @@ fn service(args: &Args, sources: &Sources, relay: &Relay) -> anyhow::Result<Rela
             args.cors_origin.iter().fold(builder, |builder, origin| builder.cors_origin(origin))
         }),
     ];
-    let mut builder = RelayService::builder(relay.clone()).extension(WebSockets::new());
     if !args.no_ui {
         builder = builder.extension(Inspector::new(relay));
     }
@@ -97,9 +108,13 @@ async fn serve(
     sources: &Sources,
     relay: &Relay,
     admin_key: &Secret,
+    sign_in: Option<SignIn>,
     listener: TcpListener,
 ) -> anyhow::Result<ExitCode> {
-    let server = Server::new(service(args, sources, relay)?)
+    let node_url = args.nats.node_url("http", listener.local_addr()?);
+    let builder = RelayService::builder(relay.clone()).extension(traefik::Traefik { node_url });
+    let builder = args.github.extend(sources, relay, sign_in, builder).await?;
+    let server = Server::new(service(args, sources, relay, builder)?)
         .max_connections(args.max_clients.saturating_add(MAX_SENDERS));
     channels::apply(relay, &sources.channels, &args.channel).await?;
     // Before the banner, since whoever reads that may send a signal at once.

@@ -3,22 +3,24 @@
 use std::fmt;
 use std::str::FromStr;
 
-use relay_core::RelayBuilder;
+use relay_core::{RelayBuilder, Secret};
 use relay_store::SqliteStore;
 
 use super::Args;
+use super::nats::Servers;
 use crate::data_dir::DataDir;
 
 #[derive(Clone, Debug)]
 pub(super) enum Location {
     Memory,
     Folder(DataDir),
+    Nats(Servers),
 }
 
 impl Location {
     pub(super) fn data_dir(&self) -> Option<&DataDir> {
         match self {
-            Self::Memory => None,
+            Self::Memory | Self::Nats(_) => None,
             Self::Folder(folder) => Some(folder),
         }
     }
@@ -28,10 +30,13 @@ impl FromStr for Location {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
+        if let Some(servers) = Servers::parse(text.trim()) {
+            return Ok(Self::Nats(servers));
+        }
         match text.trim() {
             word if word.eq_ignore_ascii_case("memory") => Ok(Self::Memory),
             other if other.is_empty() || other.contains("://") => {
-                Err("write a folder's path, or `memory`")
+                Err("write a folder's path, `memory`, or nats://HOST")
             }
             _ => Ok(Self::Folder(DataDir::new(text))),
         }
@@ -43,15 +48,35 @@ impl fmt::Display for Location {
         match self {
             Self::Memory => f.write_str("memory; channels and events end with this run"),
             Self::Folder(folder) => folder.path().display().fmt(f),
+            Self::Nats(servers) => write!(f, "NATS at {}", servers.hosts()),
         }
     }
 }
 
-pub(super) fn attach(args: &Args, builder: RelayBuilder) -> RelayBuilder {
-    match &args.store {
+/// The key that was given, or else one that is generated.
+pub(super) fn admin_key(args: &Args) -> anyhow::Result<Secret> {
+    Ok(match (&args.admin_key, &args.store) {
+        (Some(given), _) => given.clone(),
+        (None, Location::Folder(folder)) => folder.admin_key()?,
+        (None, Location::Memory) => Secret::generate()?,
+        (None, Location::Nats(_)) => anyhow::bail!(
+            "all nodes of a cluster must have the same admin key; give it with --admin-key or RELAY_ADMIN_KEY"
+        ),
+    })
+}
+
+pub(super) fn attach(
+    args: &Args,
+    node_url: Option<&str>,
+    builder: RelayBuilder,
+) -> anyhow::Result<RelayBuilder> {
+    Ok(match &args.store {
         Location::Memory => builder,
         Location::Folder(folder) => {
             builder.store(SqliteStore::new(folder.path()).max_bytes(args.max_disk))
         }
-    }
+        Location::Nats(servers) => {
+            builder.store(args.nats.store(servers, node_url)?.max_bytes(args.max_disk))
+        }
+    })
 }
