@@ -21,6 +21,8 @@ use crate::{ApiError, RelayService, client};
 
 /// Every event is matched against each subscriber's filters, so their length is limited.
 const MAX_FILTER: usize = 4096;
+/// Each `*` costs a search through every event's type.
+const MAX_STARS: usize = 32;
 
 /// One request to the relay, less its body. [`Extension`](crate::Extension)s get this, so that
 /// they read credentials, cursors and addresses as the relay's own routes do.
@@ -79,6 +81,17 @@ impl Call {
             )));
         }
         Ok(list)
+    }
+
+    /// The filter in `?events=`.
+    pub(crate) fn types(&self) -> Result<TypeFilter, ApiError> {
+        let list = self.list("events")?;
+        if list.matches('*').count() > MAX_STARS {
+            return Err(ApiError::bad_request(format_args!(
+                "`events` has over {MAX_STARS} of `*`; use fewer, or name the types in full"
+            )));
+        }
+        Ok(TypeFilter::parse(&list))
     }
 
     fn parameters(&self, name: &str) -> impl Iterator<Item = Cow<'_, str>> {
@@ -209,7 +222,7 @@ impl Call {
     /// # Errors
     /// 400, if the filter is too long.
     pub fn subscribe_options(&self) -> Result<SubscribeOptions, ApiError> {
-        let types = TypeFilter::parse(&self.list("events")?);
+        let types = self.types()?;
         let site = self.ip().map(client::site);
         Ok(site
             .into_iter()

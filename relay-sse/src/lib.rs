@@ -29,6 +29,7 @@ mod body;
 mod call;
 mod client;
 mod cors;
+mod download;
 mod error;
 mod guessing;
 mod reply;

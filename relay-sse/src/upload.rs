@@ -15,7 +15,7 @@ use crate::ApiError;
 
 /// The last eighth of the budget is for bodies up to this size, which a flood of large ones
 /// therefore cannot shut out.
-const SMALL: usize = 64 * 1024;
+pub(crate) const SMALL: usize = 64 * 1024;
 /// After its first timeout's worth of time, an upload must average this many bytes a second.
 const MIN_RATE: u64 = 4096;
 

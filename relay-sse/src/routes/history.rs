@@ -2,9 +2,10 @@
 
 use http::header::{CACHE_CONTROL, CONTENT_DISPOSITION, CONTENT_TYPE};
 use http::{HeaderValue, StatusCode};
-use relay_core::{Channel, EventId, HistoryQuery, Permission, TypeFilter};
+use relay_core::{Channel, EventId, HistoryQuery, Permission};
 
 use super::ingest::receipt;
+use crate::download::Turn;
 use crate::wire::{Format, Object, write_result};
 use crate::{ApiError, Call, Outcome, reply, sized};
 
@@ -16,9 +17,7 @@ pub(super) async fn list(call: &Call, channel: &Channel) -> Outcome {
     let anonymous = call.authorize(channel, Permission::Read)?.is_anonymous();
     let format = call.choice("format", Format::CHOICES)?.unwrap_or(Format::Envelope);
     let given = |name| call.parameter(name).filter(|value| !value.is_empty());
-    let mut query = HistoryQuery::new()
-        .types(TypeFilter::parse(&call.list("events")?))
-        .text(&call.list("q")?, anonymous);
+    let mut query = HistoryQuery::new().types(call.types()?).text(&call.list("q")?, anonymous);
     if let Some(limit) = given("limit") {
         let limit = limit.trim().parse().ok().filter(|limit| *limit > 0);
         query = query.limit(limit.ok_or_else(|| {
@@ -33,37 +32,40 @@ pub(super) async fn list(call: &Call, channel: &Channel) -> Outcome {
                 .map_err(|error| ApiError::bad_request(format_args!("`before` is {error}")))?,
         );
     }
+    let turn = Turn::wait(call).await?;
     let page = channel.history(query).await?;
     let json = sized(page.events.iter().map(|event| event.size()).sum(), move || {
-        Object::build(|object| {
+        turn.finish(Object::build(|object| {
             object.objects("events", &page.events, |object, event| {
-                format.write(object, event, anonymous)
+                format.write(object, event, anonymous);
             });
             object.value("next", page.next);
-        })
+        }))
     });
-    Ok(reply::private_json(StatusCode::OK, json.await?))
+    Ok(reply::private_json(StatusCode::OK, json.await??))
 }
 
 pub(super) async fn event(call: &Call, channel: &Channel, id: &str) -> Outcome {
     let anonymous = call.authorize(channel, Permission::Read)?.is_anonymous();
     let format = call.choice("format", Format::CHOICES)?.unwrap_or(Format::Request);
+    let turn = Turn::wait(call).await?;
     let event = channel.event(parse_id(id)?).await?;
     let results = channel.results(event.id()).await?;
     let json = sized(event.size(), move || {
-        Object::build(|object| {
+        turn.finish(Object::build(|object| {
             format.write(object, &event, anonymous);
             object.objects("results", &results, write_result);
-        })
+        }))
     });
-    Ok(reply::private_json(StatusCode::OK, json.await?))
+    Ok(reply::private_json(StatusCode::OK, json.await??))
 }
 
 pub(super) async fn body(call: &Call, channel: &Channel, id: &str) -> Outcome {
     call.authorize(channel, Permission::Read)?;
+    let turn = Turn::wait(call).await?;
     let event = channel.event(parse_id(id)?).await?;
-    let mut response =
-        reply::sandboxed(reply::bare(StatusCode::OK, event.message().body().clone()));
+    let body = turn.finish(event.message().body().clone())?;
+    let mut response = reply::sandboxed(reply::bare(StatusCode::OK, body));
     if let Ok(attachment) =
         HeaderValue::try_from(format!("attachment; filename=\"{}.bin\"", event.id()))
     {
@@ -78,5 +80,6 @@ pub(super) async fn body(call: &Call, channel: &Channel, id: &str) -> Outcome {
 
 pub(super) async fn replay(call: &Call, channel: &Channel, id: &str) -> Outcome {
     call.authorize(channel, Permission::Forward)?;
+    let _turn = Turn::wait(call).await?;
     Ok(receipt(StatusCode::OK, channel.replay(parse_id(id)?).await?, false))
 }

@@ -9,6 +9,7 @@ use relay_core::Relay;
 use super::{Extension, RelayService};
 use crate::client::Proxies;
 use crate::cors::Cors;
+use crate::download::Downloads;
 use crate::guessing::Guesses;
 use crate::stats::Counts;
 use crate::upload::Uploads;
@@ -26,6 +27,7 @@ pub(crate) struct Settings {
     pub(crate) stall_timeout: Duration,
     pub(crate) max_body: usize,
     pub(crate) uploads: Uploads,
+    pub(crate) downloads: Downloads,
     pub(crate) cors: Cors,
     pub(crate) proxies: Proxies,
     pub(crate) guesses: Guesses,
@@ -55,6 +57,7 @@ impl RelayServiceBuilder {
             stall_timeout: Duration::from_secs(60),
             max_body: 25 << 20,
             uploads: Uploads { budget: 0, timeout: Duration::from_secs(30), held: 0.into() },
+            downloads: Downloads::default(),
             cors: Cors::default(),
             proxies: Proxies::default(),
             guesses: Guesses::new(20),
@@ -96,6 +99,7 @@ impl RelayServiceBuilder {
     }
 
     /// Caps the bytes of all uploads under way. The default is 256 MiB, or four largest bodies.
+    /// Answers from history that are under way may take as much again.
     pub fn upload_budget(mut self, bytes: usize) -> Self {
         self.upload_budget = Some(bytes);
         self

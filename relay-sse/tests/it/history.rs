@@ -1,8 +1,10 @@
 //! The history routes.
 
+use relay_sse::RelayServiceBuilder;
 use serde_json::{Value, json};
+use tokio::io::AsyncReadExt;
 
-use crate::support::{App, Host, exact_body};
+use crate::support::{App, Host, exact_body, soon};
 
 async fn payloads(app: &App, query: &str) -> (Value, Value) {
     let page = app.get(&format!("/demo/history?{query}")).send().await.json();
@@ -76,5 +78,39 @@ async fn one_event_has_its_exact_body_and_can_be_replayed() {
     }
     for path in [format!("/other/history/{id}"), "/demo/history/7".into()] {
         assert_eq!(app.get(&path).send().await.refusal(404, "event"), "Event not found");
+    }
+}
+
+#[tokio::test]
+async fn answers_that_nobody_reads_hold_bounded_memory() {
+    const SIZE: usize = 12 << 20;
+    let limits = |service: RelayServiceBuilder| service.max_body(SIZE).upload_budget(2 * SIZE);
+    let app = App::with(Host::Ours, |relay| relay, limits).await;
+    let large = format!("/demo/history/{}", app.publish("/demo", vec![b'x'; SIZE]).await);
+    let mut unread = Vec::new();
+    for _ in 0..2 {
+        let mut socket = app.raw(format!("GET {large}/body HTTP/1.1\r\n\r\n")).await;
+        let mut status = [0; 12];
+        soon(socket.read_exact(&mut status)).await.unwrap();
+        assert_eq!(&status, b"HTTP/1.1 200");
+        unread.push(socket);
+    }
+    for path in [&format!("{large}/body"), &large, "/demo/history"] {
+        app.get(path).send().await.refusal(503, "downloads");
+    }
+    assert_eq!(app.get("/demo/history?format=summary").send().await.status, 200);
+    app.publish("/demo", vec![b'x'; SIZE]).await;
+
+    drop(unread);
+    soon(async { while app.get(&format!("{large}/body")).send().await.body.len() < SIZE {} }).await;
+}
+
+#[tokio::test]
+async fn a_filter_has_a_limit_on_its_stars() {
+    let app = App::start(Host::Ours).await;
+    let most = "*a*,".repeat(16);
+    app.get(&format!("/demo/events?events={most}")).stream().await;
+    for route in ["events", "history"] {
+        app.get(&format!("/demo/{route}?events={most}&events=b*")).send().await.refusal(400, "`*`");
     }
 }
