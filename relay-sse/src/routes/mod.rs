@@ -8,9 +8,10 @@ mod result;
 mod status;
 mod streams;
 
-use http::header::ACCESS_CONTROL_REQUEST_METHOD;
-use http::{Method, StatusCode};
+use http::header::{ACCESS_CONTROL_REQUEST_METHOD, ALLOW};
+use http::{HeaderValue, Method, StatusCode};
 use http_body::Body;
+use relay_core::Channel;
 
 pub(crate) use self::ingest::ingest;
 pub(crate) use self::streams::{Reader, channel_stream, log_stream};
@@ -145,11 +146,30 @@ async fn other<B: Body>(call: &Call, body: B) -> Outcome {
         [name] if only_get(call).is_ok() && call.accepts(EVENT_STREAM) => {
             streams::smee_stream(call, &channel(name).await?).await
         }
-        [name] if call.relay().channel(name).is_some() && only_get(call).is_err() => {
-            Err(ApiError::wrong_method("GET, POST"))
-        }
+        [name] => match call.relay().channel(name) {
+            Some(channel) => short_address(call, &channel, body).await,
+            None => Err(ApiError::no_route()),
+        },
         _ => Err(ApiError::no_route()),
     }
+}
+
+/// `/{channel}`, for what is neither a `POST` nor a stream.
+async fn short_address<B: Body>(call: &Call, channel: &Channel, body: B) -> Outcome {
+    // Meta checks by GET the address that it will post to, and shows nobody why that failed.
+    let is_meta = channel.config().signature().is_some_and(|signature| signature.name() == "meta");
+    if is_meta && call.head.method == Method::GET && call.parameter("hub.mode").is_some() {
+        return ingest(call, channel, 0, body).await;
+    }
+    let (base, name) = (call.base_url(), channel.id());
+    let message = format!(
+        "this address takes webhooks only by POST; {base}/h/{name} takes any method, and the stream is at {base}/{name}/events"
+    );
+    Err(match only_get(call) {
+        Ok(()) => ApiError::new(StatusCode::NOT_FOUND, message),
+        Err(_) => ApiError::new(StatusCode::METHOD_NOT_ALLOWED, message)
+            .with_header(ALLOW, HeaderValue::from_static("GET, POST")),
+    })
 }
 
 fn only_get(call: &Call) -> Result<(), ApiError> {

@@ -125,3 +125,20 @@ async fn a_fixed_answer_is_sandboxed_too() {
         format!("/sms/history/{}/body", answer.headers["x-relay-event-id"].to_str().unwrap());
     assert_eq!(app.get(&stored).send().await.text(), "x");
 }
+
+#[tokio::test]
+async fn the_short_address_answers_metas_handshake_and_else_names_the_long_one() {
+    let app = App::start(Host::Ours).await;
+    let signature = json!({ "provider": "meta", "secret": "hush", "verifyToken": "right" });
+    app.create(json!({ "id": "meta", "signature": signature })).await;
+    let handshake = |name, token| {
+        app.get(&format!("/{name}?hub.mode=subscribe&hub.verify_token={token}&hub.challenge=77"))
+    };
+    assert_eq!(handshake("meta", "right").send().await.text(), "77");
+    handshake("meta", "wrong").send().await.refusal(401, "hub.verify_token");
+
+    let long = format!("http://{}/h/demo ", app.address);
+    handshake("demo", "right").send().await.refusal(404, &long);
+    app.request("PUT", "/demo").send().await.refusal(405, &long);
+    assert_eq!(app.relay.stats().accepted, 0);
+}

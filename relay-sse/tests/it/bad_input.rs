@@ -80,7 +80,7 @@ async fn a_wrong_address_says_what_is_wrong() {
         ("POST", "/h/a%20b", 404, "1 to 64"),
         ("POST", "/h", 404, "1 to 64"),
         ("POST", "/health", 404, "reserved"),
-        ("PUT", "/demo", 405, "/h/{channel}"),
+        ("PUT", "/demo", 405, "/h/demo"),
         ("POST", "/demo/events", 405, "GET"),
         ("GET", "/nope/events", 404, "no channel"),
         ("GET", "/demo/other", 404, "no such route"),
