@@ -1,10 +1,11 @@
 //! Refusals, and the one place where the core's errors get their status.
 
 use std::fmt;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use http::header::{ALLOW, CONNECTION, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderName, HeaderValue, Response, StatusCode};
+use parking_lot::Mutex;
 use relay_core::store::StoreError;
 use relay_core::{
     AccessError, ChannelError, HistoryError, PublishError, RateLimited, ReceiveError,
@@ -62,10 +63,7 @@ impl ApiError {
     pub(crate) fn to_json(&self) -> Vec<u8> {
         let Refusal { status, error, message, .. } = &*self.0;
         Object::build(|object| {
-            _ = object
-                .value("status", status.as_u16())
-                .value("error", error)
-                .value("message", message)
+            object.value("status", status.as_u16()).value("error", error).value("message", message);
         })
     }
 
@@ -122,7 +120,14 @@ impl From<AccessError> for ApiError {
 /// The cause may name files and servers, so it goes to the log and not to a stranger.
 impl From<StoreError> for ApiError {
     fn from(error: StoreError) -> Self {
-        tracing::warn!("the store failed: {error}");
+        // While a store is down, every request of every stranger comes here.
+        static WARNED: Mutex<Option<Instant>> = Mutex::new(None);
+        let mut warned = WARNED.lock();
+        if warned.is_none_or(|at| at.elapsed() > Duration::from_secs(10)) {
+            *warned = Some(Instant::now());
+            drop(warned);
+            tracing::warn!("the store failed: {error}");
+        }
         Self::unavailable(
             "the relay's store is not available, and its log says why; try again shortly",
         )
@@ -201,5 +206,45 @@ impl From<HistoryError> for ApiError {
             HistoryError::Store(error) => error.into(),
             _ => Self::new(StatusCode::NOT_FOUND, error).named("Event not found"),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+    use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+    use tracing::span::{Attributes, Id, Record};
+
+    use super::*;
+
+    struct Lines(Arc<AtomicUsize>);
+
+    impl tracing::Subscriber for Lines {
+        fn event(&self, _: &tracing::Event<'_>) {
+            self.0.fetch_add(1, Relaxed);
+        }
+        fn enabled(&self, _: &tracing::Metadata<'_>) -> bool {
+            true
+        }
+        fn new_span(&self, _: &Attributes<'_>) -> Id {
+            Id::from_u64(1)
+        }
+        fn record(&self, _: &Id, _: &Record<'_>) {}
+        fn record_follows_from(&self, _: &Id, _: &Id) {}
+        fn enter(&self, _: &Id) {}
+        fn exit(&self, _: &Id) {}
+    }
+
+    #[test]
+    fn a_failing_store_is_logged_once_and_not_described_to_clients() {
+        let lines = Arc::default();
+        tracing::subscriber::with_default(Lines(Arc::clone(&lines)), || {
+            for _ in 0..100 {
+                let error = ApiError::from(StoreError::Unavailable("/srv/relay is full".into()));
+                assert!(!error.to_string().contains("/srv"));
+            }
+        });
+        assert_eq!(lines.load(Relaxed), 1);
     }
 }
