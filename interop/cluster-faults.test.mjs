@@ -71,7 +71,10 @@ test("under load, every acknowledged event reaches every subscriber once and in 
   isOver = true;
   await senders;
   const last = await b.publish("load", "-1");
-  await until("all to arrive", () => readers.every(({ events }) => events.at(-1)?.id === last));
+  await until("all to arrive", () => readers.every(({ events }) => events.at(-1)?.id === last)).catch(() => {
+    const states = readers.map(({ events, hasEnded }) => ({ count: events.length, last: events.at(-1), hasEnded }));
+    assert.fail(`${last} did not arrive: ${JSON.stringify(states)}\n${a.process.output.stderr}\n${b.process.output.stderr}`);
+  });
   const order = readers[0].events.map(({ id }) => id);
   for (const { events } of readers) assert.deepEqual(events.map(({ id }) => id), order);
   const arrived = new Map(readers[0].events.map(({ id, payload }) => [id, payload]));
