@@ -54,7 +54,8 @@ pub(super) fn explain(problem: &CertificateError) -> String {
 }
 
 /// The usual checks, except that a server may present one of the `given` certificates itself.
-/// Those checks refuse what `openssl req -x509` makes, since it calls itself an authority.
+/// Those checks refuse what `openssl req -x509` makes, which calls itself an authority and often
+/// names no host. Its holder gains nothing: as a root it could sign for any name.
 #[derive(Debug)]
 struct Trust {
     roots: RootCertStore,
@@ -80,8 +81,8 @@ impl ServerCertVerifier for Trust {
                 now,
                 self.algorithms.all,
             )?;
+            verify_server_name(&parsed, name)?;
         }
-        verify_server_name(&parsed, name)?;
         Ok(ServerCertVerified::assertion())
     }
 
