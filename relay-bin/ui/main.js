@@ -46,12 +46,22 @@ async function open(reason) {
   if (reason === "move" && !credential && session?.moveTo(place)) return;
 
   const showTrouble = (/** @type {unknown} */ error) =>
-    show(notice("The relay is not answering", h("p", { role: "alert" }, explain(error)), h("p", {}, "This page keeps trying.")));
+    show(
+      notice(
+        "The relay is not answering",
+        h("p", { role: "alert" }, explain(error)),
+        h("p", {}, "This page keeps trying."),
+      ),
+    );
   while (!signal.aborted) {
     try {
-      const client = await persist(() => clientFor(place, credential), signal, (error) => session ?? showTrouble(error));
+      const client = await persist(
+        () => clientFor(place, credential),
+        signal,
+        (error) => session ?? showTrouble(error),
+      );
       if (!client) return show(askForCredential(place.channel, credential !== "", () => void open("move")));
-      if (reason === "recheck" && session?.client.credential === client.credential) return;
+      if (reason === "recheck" && session?.credential === client.credential) return;
       session?.stop();
       session = new Session(client, place, () => void open("recheck"));
       return app.replaceChildren(session.element);

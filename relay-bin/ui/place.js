@@ -18,7 +18,7 @@ export function readAddress() {
   const channel = location.pathname.slice(ROOT.pathname.length).replaceAll("/", "") || null;
   const event = channel ? given.get("event")?.match(/^[\w-]+$/)?.[0] : undefined;
   const place = { channel, event, refused: !channel && given.has("refused") };
-  history.replaceState(null, "", linkTo(place));
+  history.replaceState(history.state, "", linkTo(place));
   return { place, credential: (given.get("token") ?? given.get("key") ?? given.get("apikey") ?? "").trim() };
 }
 

@@ -40,6 +40,8 @@ export class Session {
   constructor(client, place, onLost) {
     const { signal } = this.#stopped;
     this.client = client;
+    /** What it listens with. The client may be given a stronger one later. */
+    this.credential = client.credential;
     this.#place = place;
     this.#onLost = onLost;
     this.sidebar = client.isAdmin ? new Sidebar(() => this.editChannel(null)) : null;
@@ -63,8 +65,11 @@ export class Session {
    * @param {Place} place
    */
   moveTo(place) {
-    const isKnown = !place.channel || this.channel(place.channel);
-    if (this.client.isAdmin ? !isKnown : place.channel !== this.#place.channel) return false;
+    if (place.channel === this.#place.channel && place.refused === this.#place.refused) {
+      this.#workspace.showEvent(place.event);
+      return true;
+    }
+    if (!this.client.isAdmin || (place.channel && !this.channel(place.channel))) return false;
     const old = this.#workspace;
     old.stop();
     this.#place = place;
@@ -97,14 +102,18 @@ export class Session {
     const listening = new AbortController();
     const signal = AbortSignal.any([listening.signal, this.#stopped.signal]);
     // Only the stream of all channels has refusals, so the admin takes that everywhere.
-    const source = { channel: this.client.isAdmin ? null : this.#place.channel, credential: this.client.credential };
+    const source = { channel: this.client.isAdmin ? null : this.#place.channel, credential: this.credential };
     const dropped = () => {
       if (signal.aborted) return;
       listening.abort();
       this.#onConnection({ state: "connecting" });
       this.#listen();
     };
-    this.retry = listen(source, { connection: (state) => this.#onConnection(state), rows: (rows) => this.#onRows(rows), dropped }, signal);
+    this.retry = listen(
+      source,
+      { connection: (state) => this.#onConnection(state), rows: (rows) => this.#onRows(rows), dropped },
+      signal,
+    );
   }
 
   /** @param {Connection} connection */
@@ -117,7 +126,9 @@ export class Session {
   /** @param {Row[]} rows */
   #onRows(rows) {
     const isNew = (/** @type {Row} */ row) => !this.refusals.some(({ id }) => id === row.id);
-    this.refusals = [...this.refusals, ...rows.filter((row) => row.kind === "refusal").filter(isNew)].slice(-MAX_REFUSALS);
+    this.refusals = [...this.refusals, ...rows.filter((row) => row.kind === "refusal").filter(isNew)].slice(
+      -MAX_REFUSALS,
+    );
     this.sidebar?.showRefusals(this.refusals.length);
     this.#workspace.receive(rows);
   }

@@ -40,7 +40,7 @@ export class Timeline {
 
   /**
    * @param {FetchPage} fetchPage
-   * @param {() => RefusalRow[]} refusals Those seen so far, oldest first.
+   * @param {() => RefusalRow[]} refusals A fresh list of those seen so far, oldest first.
    * @param {() => void} onChange
    */
   constructor(fetchPage, refusals, onChange) {
@@ -87,6 +87,8 @@ export class Timeline {
   receive(rows) {
     for (const row of rows) {
       if (row.kind === "event") this.#noteType(row.event);
+      // The log is another one now, in which the old cursor means nothing.
+      if (row.kind === "gap" && row.reason !== "trimmed") this.next = null;
       this.#held.push(row);
     }
     this.waiting += rows.length;
@@ -144,10 +146,14 @@ export class Timeline {
   async #fetch(before) {
     const { signal } = this.#loading;
     try {
-      const page = await persist(() => this.#fetchPage({ ...this.filter, before }, signal), signal, (error) => {
-        this.problem = explain(error);
-        this.#onChange();
-      });
+      const page = await persist(
+        () => this.#fetchPage({ ...this.filter, before }, signal),
+        signal,
+        (error) => {
+          this.problem = explain(error);
+          this.#onChange();
+        },
+      );
       this.problem = "";
       return page;
     } catch (error) {
@@ -166,16 +172,18 @@ export class Timeline {
 
   /** @param {Page} page */
   #append({ events, next }) {
-    const oldest = next ? (events.at(-1)?.timestamp ?? "9") : "";
-    const refusals = this.isFiltered ? [] : this.#refusals().filter(({ timestamp }) => timestamp >= oldest);
+    const refusals = this.isFiltered ? [] : this.#refusals();
     /** @param {Row} row */
-    const add = (row) => this.#ids.has(row.id) || (this.#ids.add(row.id), this.rows.push(row));
+    const add = (row) => {
+      if (!this.#ids.has(row.id)) this.rows.push(row);
+      this.#ids.add(row.id);
+    };
     for (const event of events) {
       while ((refusals.at(-1)?.timestamp ?? "") > event.timestamp) refusals.splice(-1).forEach(add);
       add(asRow(event));
       this.#noteType(event.event);
     }
-    refusals.reverse().forEach(add);
+    if (!next) refusals.reverse().forEach(add);
     this.next = next;
   }
 
@@ -190,9 +198,6 @@ export class Timeline {
         if (other.kind === "gap" || (other.kind === "event" && other.id < row.id)) break;
         if (other.kind === "event") at = index + 1;
       }
-    } else if (row.kind === "gap" && row.reason !== "trimmed") {
-      // The log is another one, in which the old cursor means nothing.
-      this.next = null;
     }
     this.#ids.add(row.id);
     this.rows.splice(at, 0, row);

@@ -4,8 +4,8 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use bytes::Bytes;
 use http::header::{
-    CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, ETAG, IF_NONE_MATCH, REFERRER_POLICY,
-    VARY, X_CONTENT_TYPE_OPTIONS,
+    CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, ETAG, IF_NONE_MATCH, LOCATION,
+    REFERRER_POLICY, VARY, X_CONTENT_TYPE_OPTIONS,
 };
 use http::{Method, Response, StatusCode, response};
 use relay_core::{ChannelId, Relay, Signature};
@@ -101,16 +101,21 @@ impl Inspector {
     }
 
     fn page(&self, call: &Call) -> (response::Builder, Bytes) {
-        let (relay, name) = (call.relay(), call.route());
+        let (relay, name, uri) = (call.relay(), call.route(), &call.head().uri);
+        // All addresses are relative, for proxies with a path prefix. A final slash would skew them.
+        if let depth @ 2.. = uri.path().matches('/').count() {
+            let query = uri.query().map(|query| format!("?{query}")).unwrap_or_default();
+            let location = format!("{}{name}{query}", "../".repeat(depth - 1));
+            let head = Response::builder().status(StatusCode::TEMPORARY_REDIRECT);
+            return (head.header(LOCATION, location), Bytes::new());
+        }
         let is_found =
             name.is_empty() || relay.has_auto_channels() || relay.channel(name).is_some();
-        // Relative, so that it holds behind a proxy's path prefix too.
-        let root = "../".repeat(call.head().uri.path().matches('/').count().saturating_sub(1));
         let head = Response::builder()
             .status(if is_found { StatusCode::OK } else { StatusCode::NOT_FOUND })
             .header(CONTENT_TYPE, "text/html; charset=utf-8")
             .header(VARY, "Accept");
-        (head, PAGE.replace("{{root}}", &root).replace("{{settings}}", &self.settings).into())
+        (head, PAGE.replace("{{settings}}", &self.settings).into())
     }
 
     fn file(&self, call: &Call, path: &str) -> Result<(response::Builder, Bytes), ApiError> {

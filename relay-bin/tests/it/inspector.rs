@@ -20,14 +20,11 @@ fn files_below(folder: &Path) -> Vec<PathBuf> {
 #[tokio::test]
 async fn a_browser_gets_the_page_under_a_strict_policy() {
     let server = Server::start(&["--channel", "demo"]).await;
-    for (path, status, script) in [
-        ("/", 200, "ui/main.js"),
-        ("/demo", 200, "ui/main.js"),
-        ("/demo/", 200, "../ui/main.js"),
-        ("/unknown", 404, "ui/main.js"),
-    ] {
+    let slashed = browse(&server, "/demo/?token=x").await.expect(307);
+    assert_eq!(slashed.header("location"), Some("../demo?token=x"));
+    for (path, status) in [("/", 200), ("/demo", 200), ("/unknown", 404)] {
         let page = browse(&server, path).await.expect(status);
-        assert!(page.text().contains(&format!(r#"src="{script}""#)), "{path}");
+        assert!(page.text().contains(r#"src="ui/main.js""#), "{path}");
         let policy = page.header("content-security-policy").unwrap();
         assert!(policy.starts_with("default-src 'none'; script-src 'self';"), "{policy}");
         assert!(!policy.contains("unsafe"), "{policy}");

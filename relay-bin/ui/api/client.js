@@ -37,7 +37,9 @@ export class Client {
    * @returns {Promise<Page>}
    */
   history(channel, query, signal) {
-    return this.#json(address(`${channel}/history`, { format: "summary", limit: `${PAGE_SIZE}`, ...query }), { signal });
+    return this.#json(address(`${channel}/history`, { format: "summary", limit: `${PAGE_SIZE}`, ...query }), {
+      signal,
+    });
   }
 
   /**

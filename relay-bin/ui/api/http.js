@@ -53,7 +53,8 @@ export function address(path, query = {}) {
 export async function send(url, credential, request = {}) {
   const headers = new Headers(request.headers);
   // A header takes bytes, so a credential outside ASCII goes as its UTF-8.
-  if (credential) headers.set("authorization", `Bearer ${String.fromCharCode(...new TextEncoder().encode(credential))}`);
+  if (credential)
+    headers.set("authorization", `Bearer ${String.fromCharCode(...new TextEncoder().encode(credential))}`);
   const late = new AbortController();
   const timer = setTimeout(() => late.abort(), PATIENCE_MS);
   const signal = AbortSignal.any(request.signal ? [late.signal, request.signal] : [late.signal]);

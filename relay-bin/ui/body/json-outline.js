@@ -61,7 +61,7 @@ export class Outline {
     const { text } = this;
     /** @type {(Container & { closer: string })[]} */
     const open = [];
-    for (let at = this.root, pauseAt = CHARACTERS_BETWEEN_PAUSES; ; ) {
+    for (let at = this.root, pauseAt = CHARACTERS_BETWEEN_PAUSES; ;) {
       if (at > pauseAt) {
         pauseAt = at + CHARACTERS_BETWEEN_PAUSES;
         yield;

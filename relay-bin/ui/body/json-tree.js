@@ -38,12 +38,18 @@ function node(outline, { key, start }, comma, levels, budget) {
   if (!container) {
     const kind = opener === '"' ? "string" : /[tfn]/.test(opener) ? "word" : "number";
     const value = longText(outline.text.slice(start, outline.endOf(start)), CHARACTERS_AT_ONCE);
-    return h("div", {}, ...label, h("span", { class: kind }, value), comma);
+    return h("div", { class: "leaf" }, ...label, h("span", { class: kind }, value), comma);
   }
   const { length } = container;
   if (length === 0) return h("div", {}, ...label, opener, closer, comma);
 
-  const folded = h("span", { class: "folded" }, h("span", {}, count(length, opener === "{" ? "key" : "item")), closer, comma);
+  const folded = h(
+    "span",
+    { class: "folded" },
+    h("span", {}, count(length, opener === "{" ? "key" : "item")),
+    closer,
+    comma,
+  );
   const details = h("details", {}, h("summary", {}, ...label, opener, folded));
   /** @param {Budget} first */
   const unfold = (first) => {

@@ -49,7 +49,11 @@ export function hexDump(bytes, width) {
   };
   const piece = (/** @type {number} */ from, /** @type {number} */ to) =>
     Array.from({ length: Math.ceil((to - from) / width) }, (_, index) => line(from + index * width));
-  return h("div", { class: "hex" }, piecewise(bytes.length, 4096, piece, (left) => `${size(left)} left`));
+  return h(
+    "div",
+    { class: "hex" },
+    piecewise(bytes.length, 4096, piece, (left) => `${size(left)} left`),
+  );
 }
 
 /**
@@ -62,6 +66,11 @@ export function pairTable(label, pairs) {
     const cell = h("td", {}, typeof value === "string" ? longText(value, 4000) : value);
     return h("tr", {}, h("th", { scope: "row" }, longText(name, 400)), cell);
   };
-  const rows = piecewise(pairs.length, 200, (from, to) => pairs.slice(from, to).map(row), (left) => `${left} left`);
+  const rows = piecewise(
+    pairs.length,
+    200,
+    (from, to) => pairs.slice(from, to).map(row),
+    (left) => `${left} left`,
+  );
   return h("table", { class: "pairs", "aria-label": label }, h("tbody", {}, rows));
 }

@@ -64,7 +64,10 @@ async function formFields({ bytes, contentType }) {
   /** @type {[string, string | Node][]} */
   const fields = [];
   form.forEach((value, name) => {
-    fields.push([name, typeof value === "string" ? value : `${value.name} (${value.type || "file"}, ${size(value.size)})`]);
+    fields.push([
+      name,
+      typeof value === "string" ? value : `${value.name} (${value.type || "file"}, ${size(value.size)})`,
+    ]);
   });
   for (const field of fields.slice(0, JSON_FIELDS)) {
     const outline = typeof field[1] === "string" && field[1].startsWith("{") && (await Outline.of(field[1]));

@@ -81,8 +81,13 @@ function serve(tab) {
   };
 }
 
-// A tab hands over a port for each source, so that no late message is taken for the next one's.
 /** @param {Event} event */
-const accept = (event) => serve(/** @type {MessageEvent} */ (event).ports[0]);
-addEventListener("message", accept);
-addEventListener("connect", (event) => (/** @type {MessageEvent} */ (event).ports[0].onmessage = accept));
+function portOf(event) {
+  return /** @type {MessageEvent} */ (event).ports[0];
+}
+
+// A tab hands over a port for each source, so that no late message is taken for the next one's.
+addEventListener("message", (event) => serve(portOf(event)));
+addEventListener("connect", (connection) => {
+  portOf(connection).onmessage = (event) => serve(portOf(event));
+});

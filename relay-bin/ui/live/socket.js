@@ -36,7 +36,12 @@ export function readSocket({ channel, credential }, since, sink, signal) {
     } else if (type === "replay_request") {
       sink.row({ ...summarize(payload.request, channel ?? ""), replayOf: payload.sourceRequestId });
     } else if (type === "gap") {
-      sink.row({ kind: "gap", id: `gap-${timestamp}-${cursor}`, timestamp: new Date(timestamp).toISOString(), ...payload });
+      sink.row({
+        kind: "gap",
+        id: `gap-${timestamp}-${cursor}`,
+        timestamp: new Date(timestamp).toISOString(),
+        ...payload,
+      });
     }
     if (cursor) sink.moved(cursor);
     if (type === "connected") {
@@ -63,5 +68,16 @@ export function readSocket({ channel, credential }, since, sink, signal) {
  */
 function summarize({ id, event, method, path, rawQuery, size, verified, createdAt }, channel) {
   const below = path.replace(new RegExp(`^/*(?:(?:h|webhook)/+)?${channel}`), "");
-  return { kind: "event", id, channel, event, timestamp: createdAt, method, path: below, query: rawQuery, size, verified };
+  return {
+    kind: "event",
+    id,
+    channel,
+    event,
+    timestamp: createdAt,
+    method,
+    path: below,
+    query: rawQuery,
+    size,
+    verified,
+  };
 }

@@ -24,7 +24,7 @@ export async function readStream(source, since, sink, signal) {
   const response = await openStream(source, since, signal);
   const silenceMs = 2 * (Number(response.headers.get("x-relay-heartbeat")) || 30_000) + 2000;
   const reader = response.body?.pipeThrough(new TextDecoderStream()).getReader();
-  for (let rest = "", isOpen = false; reader; ) {
+  for (let rest = "", isOpen = false; reader;) {
     sink.expect(silenceMs);
     const { value, done } = await reader.read();
     if (done) return;

@@ -17,7 +17,12 @@ export function openChannelForm(client, channel, onDone) {
     id: textInput({ value: channel?.id, required: true, autofocus: true, maxlength: "64", placeholder: "orders" }),
     token: textInput({ value: channel?.token, class: "mono" }),
     forwardToken: textInput({ value: channel?.forwardToken, class: "mono" }),
-    maxHistory: textInput({ value: channel?.maxHistory.toString(), type: "number", min: "0", placeholder: "The relay’s default" }),
+    maxHistory: textInput({
+      value: channel?.maxHistory.toString(),
+      type: "number",
+      min: "0",
+      placeholder: "The relay’s default",
+    }),
     eventHeader: textInput({ value: channel?.eventHeader, placeholder: "X-Event-Type" }),
     eventPath: textInput({ value: channel?.eventPath, placeholder: "/type" }),
   };
@@ -33,7 +38,9 @@ export function openChannelForm(client, channel, onDone) {
     return {
       ...Object.fromEntries(typed.map(([key, input]) => [key, valueOf(input)])),
       ...(dedupe.checked !== dedupe.defaultChecked && { dedupe: dedupe.checked }),
-      ...(forwarderAnswers.checked !== forwarderAnswers.defaultChecked && { respond: forwarderAnswers.checked ? "forwarder" : null }),
+      ...(forwarderAnswers.checked !== forwarderAnswers.defaultChecked && {
+        respond: forwarderAnswers.checked ? "forwarder" : null,
+      }),
       signature: signature.value(),
     };
   };

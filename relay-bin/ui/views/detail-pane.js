@@ -38,7 +38,11 @@ export class DetailPane {
     this.#content.inert = true;
     const parts = await this.#build(selection, signal).catch((error) => [
       statusOf(error) === 404
-        ? placeholder("inbox", "This event is gone", h("p", {}, "The channel’s history no longer holds it."))
+        ? placeholder(
+            "inbox",
+            "This event is gone",
+            h("p", {}, "The channel’s history no longer holds it. Its settings say how many events it keeps."),
+          )
         : placeholder("alert", "This event cannot be shown", h("p", {}, explain(error))),
     ]);
     if (signal.aborted) return;
@@ -52,18 +56,23 @@ export class DetailPane {
    * @param {AbortSignal} signal
    */
   async #build(selection, signal) {
-    if (selection.kind === "refusal") return refusalDetail(selection, () => this.#actions.editChannel(selection.webhookId));
+    if (selection.kind === "refusal")
+      return refusalDetail(selection, () => this.#actions.editChannel(selection.webhookId));
     if (selection.kind === "gap") {
       const advice =
         selection.reason === "trimmed"
-          ? "More arrived than the channel keeps while this page was away. A larger history covers longer absences."
+          ? "More arrived than a channel keeps while this page was away. A larger history covers longer absences."
           : "The relay has lost or replaced its history, as a restart on the memory store does.";
       return [placeholder("alert", "There is a gap here", h("p", {}, selection.message), h("p", {}, advice))];
     }
     const { channel, id } = selection;
-    const event = await persist(() => this.#client.event(channel, id, signal), signal, (error) => {
-      fill(this.#content, placeholder("alert", "Still trying to load this event", h("p", {}, explain(error))));
-    });
+    const event = await persist(
+      () => this.#client.event(channel, id, signal),
+      signal,
+      (error) => {
+        fill(this.#content, placeholder("alert", "Still trying to load this event", h("p", {}, explain(error))));
+      },
+    );
     return eventDetail(this.#client, event, (id) => this.#actions.select({ kind: "event", channel, id }), signal);
   }
 }

@@ -14,7 +14,13 @@ import { h } from "./dom.js";
  * @param {Child} [actions]
  */
 export function heading(title, method, target, actions) {
-  const request = h("p", { class: "request" }, h("span", { class: "method" }, visible(method)), " ", longText(target, 300));
+  const request = h(
+    "p",
+    { class: "request" },
+    h("span", { class: "method" }, visible(method)),
+    " ",
+    longText(target, 300),
+  );
   return h("header", { class: "heading" }, h("h2", { class: "clip" }, visible(title)), actions, request);
 }
 
@@ -26,7 +32,11 @@ export function heading(title, method, target, actions) {
 export function facts(timestamp, ip, others) {
   const received = h("time", { datetime: timestamp, title: timestamp }, fullTime(timestamp));
   const entries = Object.entries({ Received: received, From: ip, ...others }).filter(([, value]) => value);
-  return h("dl", { class: "facts" }, ...entries.map(([name, value]) => h("div", {}, h("dt", {}, name), h("dd", {}, value))));
+  return h(
+    "dl",
+    { class: "facts" },
+    ...entries.map(([name, value]) => h("div", {}, h("dt", {}, name), h("dd", {}, value))),
+  );
 }
 
 /**

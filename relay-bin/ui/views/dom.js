@@ -43,7 +43,12 @@ export function setText(node, text) {
  * @param {IconName} [symbol]
  */
 export function button(label, classes, onClick, symbol) {
-  const element = h("button", { type: "button", class: `button ${classes}` }, symbol && icon(symbol), h("span", {}, label));
+  const element = h(
+    "button",
+    { type: "button", class: `button ${classes}` },
+    symbol && icon(symbol),
+    h("span", {}, label),
+  );
   element.onclick = () => void onClick();
   return element;
 }
@@ -54,7 +59,11 @@ export function button(label, classes, onClick, symbol) {
  * @param {() => unknown} onClick
  */
 export function iconButton(symbol, label, onClick) {
-  const element = h("button", { type: "button", class: "button ghost square", "aria-label": label, title: label }, icon(symbol));
+  const element = h(
+    "button",
+    { type: "button", class: "button ghost square", "aria-label": label, title: label },
+    icon(symbol),
+  );
   element.onclick = () => void onClick();
   return element;
 }
@@ -66,7 +75,13 @@ export function iconButton(symbol, label, onClick) {
  * @param {...Child} children
  */
 export function placeholder(symbol, title, ...children) {
-  return h("div", { class: "placeholder" }, h("span", { class: "emblem" }, icon(symbol)), h("h2", {}, title), ...children);
+  return h(
+    "div",
+    { class: "placeholder" },
+    h("span", { class: "emblem" }, icon(symbol)),
+    h("h2", {}, title),
+    ...children,
+  );
 }
 
 /** Whether the list and the detail take turns on the screen. */

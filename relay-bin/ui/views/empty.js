@@ -14,15 +14,31 @@ export function emptyState(session, { channel, refused }) {
     const config = session.channel(channel);
     const sender = config?.signature ? "It takes signed webhooks only." : "Whatever it sends shows up here at once.";
     const intro = h("p", {}, `Give this address to the service that sends webhooks. ${sender}`);
-    return h("div", { class: "welcome" }, h("h2", {}, "Waiting for the first webhook"), intro, guide(session.client, channel, config));
+    return h(
+      "div",
+      { class: "welcome" },
+      h("h2", {}, "Waiting for the first webhook"),
+      intro,
+      guide(session.client, channel, config),
+    );
   }
   if (refused) {
-    const text = "A webhook with a wrong signature shows up here with the reason. The relay does not store refusals, so keep this page open and send it again.";
+    const text =
+      "A webhook with a wrong signature shows up here with the reason. The relay does not store refusals, so keep this page open and send it again.";
     return placeholder("refused", "Nothing has been refused", h("p", {}, text));
   }
   if (session.channels?.length === 0) {
     const create = button("Create a channel", "primary", () => session.editChannel(null), "plus");
-    return placeholder("inbox", "No channels yet", h("p", {}, "A channel is an address for webhooks, and a stream of what arrives there."), create);
+    return placeholder(
+      "inbox",
+      "No channels yet",
+      h("p", {}, "A channel is an address for webhooks, and a stream of what arrives there."),
+      create,
+    );
   }
-  return placeholder("inbox", "No events yet", h("p", {}, "Webhooks to any channel show up here. Choose a channel to get its address."));
+  return placeholder(
+    "inbox",
+    "No events yet",
+    h("p", {}, "Webhooks to any channel show up here. Choose a channel to get its address."),
+  );
 }

@@ -38,7 +38,9 @@ export function eventActions(client, event, body, open) {
       body.bytes.length > MAX_INLINE_BODY && "It reads the body from a file: download that too.",
       event.masked && "Masked values are not in it.",
     ];
-    const confirmation = caveats.some(Boolean) ? ["Copied as curl.", ...caveats].filter(Boolean).join(" ") : "Copied as curl";
+    const confirmation = caveats.some(Boolean)
+      ? ["Copied as curl.", ...caveats].filter(Boolean).join(" ")
+      : "Copied as curl";
     return copy(curlCommand(event, body.bytes, webhookUrl(event.channel), fileName), confirmation);
   };
 
@@ -54,7 +56,9 @@ export function eventActions(client, event, body, open) {
     button("Replay", "", replay, "replay"),
     button("Copy as curl", "", copyCurl, "terminal"),
     iconButton("download", "Download the body", download),
-    iconButton("link", "Copy a link to this event", () => copy(linkTo({ channel: event.channel, event: event.id }), "Copied the link")),
+    iconButton("link", "Copy a link to this event", () =>
+      copy(linkTo({ channel: event.channel, event: event.id }), "Copied the link"),
+    ),
   );
 }
 

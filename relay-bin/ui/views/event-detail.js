@@ -22,7 +22,7 @@ import { tabs } from "./tabs.js";
  * @param {AbortSignal} signal Aborts when it is no longer shown.
  */
 export async function eventDetail(client, event, open, signal) {
-  const body = decodeBody(event);
+  const body = await decodeBody(event);
   const query = [...new URLSearchParams(event.query)];
   const [answer, answerCount, answers] = [h("span"), h("span"), h("div")];
   /** @param {Result[]} results */
@@ -43,8 +43,14 @@ export async function eventDetail(client, event, open, signal) {
     facts(event.timestamp, event.ip, { Signature: signature, "Your app": answer, "Replay of": original(event, open) }),
     ...tabs([
       { name: "Body", panel: h("div", {}, bodyPanel) },
-      { name: "Headers", badge: `${event.headers.length}`, panel: h("div", {}, headerTable(event.headers, event.masked)) },
-      ...(query.length > 0 ? [{ name: "Query", badge: `${query.length}`, panel: h("div", {}, pairTable("Query", query)) }] : []),
+      {
+        name: "Headers",
+        badge: `${event.headers.length}`,
+        panel: h("div", {}, headerTable(event.headers, event.masked)),
+      },
+      ...(query.length > 0
+        ? [{ name: "Query", badge: `${query.length}`, panel: h("div", {}, pairTable("Query", query)) }]
+        : []),
       { name: "Answers", badge: answerCount, panel: answers },
     ]),
   ];

@@ -10,7 +10,12 @@ import { field, form, textInput } from "./forms.js";
 
 export function brand() {
   const logo = h("img", { src: address("ui/logo.svg").href, alt: "", width: "24", height: "24" });
-  return h("a", { class: "brand", href: linkTo({ channel: null }), "aria-label": "Relay" }, logo, h("span", {}, "Relay"));
+  return h(
+    "a",
+    { class: "brand", href: linkTo({ channel: null }), "aria-label": "Relay" },
+    logo,
+    h("span", {}, "Relay"),
+  );
 }
 
 /**
@@ -47,14 +52,30 @@ export function askForCredential(channel, linkFailed, onUnlocked) {
     onUnlocked();
   };
   const purpose = channel
-    ? h("p", {}, "Enter the token of ", h("code", {}, channel), " to see its webhooks. The read key and the admin key work too.")
-    : h("p", {}, "The admin key shows every channel. ", h("code", {}, "relay serve"), " says where to find it when it starts.");
+    ? h(
+        "p",
+        {},
+        "Enter the token of ",
+        h("code", {}, channel),
+        " to see its webhooks. The read key and the admin key work too.",
+      )
+    : h(
+        "p",
+        {},
+        "The admin key shows every channel. ",
+        h("code", {}, "relay serve"),
+        " says where to find it when it starts.",
+      );
   const offersChannel = !channel && settings.autoChannels;
   return notice(
     channel ? "This channel is private" : "Open the inspector",
     purpose,
     linkFailed && h("p", { class: "problem" }, `The ${noun} in the link was not accepted.`),
-    form({ action: "Unlock", submit }, field(channel ? "Token" : "Admin key", input, "It is kept in this browser until you sign out.")),
-    offersChannel && h("p", { class: "aside" }, "No key? ", h("a", { href: address("new").href }, "Start a new channel")),
+    form(
+      { action: "Unlock", submit },
+      field(channel ? "Token" : "Admin key", input, "It is kept in this browser until you sign out."),
+    ),
+    offersChannel &&
+      h("p", { class: "aside" }, "No key? ", h("a", { href: address("new").href }, "Start a new channel")),
   );
 }

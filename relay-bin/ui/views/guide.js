@@ -18,7 +18,12 @@ export function webhookUrl(channel) {
  * @param {string} code
  */
 export function snippet(name, code) {
-  return h("div", { class: "snippet" }, h("pre", {}, code), iconButton("copy", `Copy ${name}`, () => copy(code, `Copied ${name}`)));
+  return h(
+    "div",
+    { class: "snippet" },
+    h("pre", {}, code),
+    iconButton("copy", `Copy ${name}`, () => copy(code, `Copied ${name}`)),
+  );
 }
 
 /**
@@ -27,7 +32,10 @@ export function snippet(name, code) {
  */
 export function forwardSnippet(channel, needsToken) {
   const token = needsToken ? ' --token "$TOKEN"' : "";
-  return snippet("the forward command", `relay forward ${quote(`${PUBLIC_URL}/${channel}`)} http://localhost:3000${token}`);
+  return snippet(
+    "the forward command",
+    `relay forward ${quote(`${PUBLIC_URL}/${channel}`)} http://localhost:3000${token}`,
+  );
 }
 
 /**
@@ -37,10 +45,14 @@ export function forwardSnippet(channel, needsToken) {
  */
 export function guide(client, channel, config) {
   const steps = h("div", { class: "steps" });
-  const draw = (/** @type {boolean} */ isPrivate) => fill(steps, ...instructions(channel, isPrivate, Boolean(config?.signature)));
+  const draw = (/** @type {boolean} */ isPrivate) =>
+    fill(steps, ...instructions(channel, isPrivate, Boolean(config?.signature)));
   draw(Boolean(client.credential && (!config || config.token)));
   if (client.credential && !config) {
-    new Client("", false).history(channel, { limit: "1" }).then(() => draw(false), () => {});
+    new Client("", false).history(channel, { limit: "1" }).then(
+      () => draw(false),
+      () => {},
+    );
   }
 
   const sendTest = async () => {
@@ -49,7 +61,11 @@ export function guide(client, channel, config) {
       toast("Sent a test event");
     } catch (error) {
       const isUnsigned = statusOf(error) === 401 && !client.isAdmin;
-      toastError(isUnsigned ? "This channel takes only signed webhooks. Open it with the admin key to send a signed test." : error);
+      toastError(
+        isUnsigned
+          ? "This channel takes only signed webhooks. Open it with the admin key to send a signed test."
+          : error,
+      );
     }
   };
   const address = h("div", { class: "address" }, snippet("the webhook address", webhookUrl(channel)));
@@ -70,9 +86,21 @@ function instructions(channel, isPrivate, isSigned) {
     h("section", {}, h("h3", {}, title, h("span", { class: "quiet" }, hint)), code);
   return [
     isSigned
-      ? step("Send from a terminal", "Signed, with the key in RELAY_ADMIN_KEY", snippet("the test command", `relay channels test ${channel} --url ${quote(PUBLIC_URL)}`))
+      ? step(
+          "Send from a terminal",
+          "Signed, with the key in RELAY_ADMIN_KEY",
+          snippet("the test command", `relay channels test ${channel} --url ${quote(PUBLIC_URL)}`),
+        )
       : step("Send from a terminal", "Any method, path and body", snippet("the curl command", curl)),
-    step("Forward to your app", isPrivate || isSigned ? "With the forward token, its answers show up here" : "Its answers show up here", forwardSnippet(channel, isPrivate || isSigned)),
-    step("Listen in a web page", isPrivate ? "TOKEN is the channel’s token" : "Anyone who knows the name can", snippet("the script", listener)),
+    step(
+      "Forward to your app",
+      isPrivate || isSigned ? "With the forward token, its answers show up here" : "Its answers show up here",
+      forwardSnippet(channel, isPrivate || isSigned),
+    ),
+    step(
+      "Listen in a web page",
+      isPrivate ? "TOKEN is the channel’s token" : "Open to anyone who knows the name",
+      snippet("the script", listener),
+    ),
   ];
 }

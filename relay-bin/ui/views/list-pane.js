@@ -11,7 +11,12 @@ import { List } from "./list.js";
 const TYPING_MS = 200;
 
 export class ListPane {
-  search = textInput({ type: "search", placeholder: "Search", "aria-label": "Search headers and bodies", maxlength: "1000" });
+  search = textInput({
+    type: "search",
+    placeholder: "Search",
+    "aria-label": "Search headers and bodies",
+    maxlength: "1000",
+  });
   #type = textInput({ placeholder: "Any type", "aria-label": "Event type", list: "types", maxlength: "1000" });
   #types = h("datalist", { id: "types" });
   #pause = iconButton("pause", "Pause", () => this.togglePause());
@@ -44,7 +49,13 @@ export class ListPane {
     };
     const search = h("div", { class: "search", role: "search" }, icon("search"), this.search);
     this.toolbar = h("div", { class: "toolbar" }, search, this.#type, this.#types, this.#pause);
-    this.element = h("section", { class: "list-pane", "aria-label": "Events" }, this.toolbar, this.#news, this.list.element);
+    this.element = h(
+      "section",
+      { class: "list-pane", "aria-label": "Events" },
+      this.toolbar,
+      this.#news,
+      this.list.element,
+    );
   }
 
   togglePause() {
@@ -76,8 +87,9 @@ export class ListPane {
     const ending = rows.length > 0 ? "No older events" : isFiltered ? "No event matches" : "";
     setText(this.list.footer, problem || (!isLoaded || next ? (isFiltered ? "Searching…" : "Loading…") : ending));
     this.#news.hidden = !this.isPaused && (waiting === 0 || this.list.isAtTop);
-    const news = [this.isPaused && "Paused", waiting > 0 && count(waiting, "new event")];
+    const news = [this.isPaused && "Resume", waiting > 0 && count(waiting, "new event")];
     setText(this.#news.children[1], news.filter(Boolean).join(" · "));
+    this.#news.classList.toggle("plain", waiting === 0);
     if (this.#types.children.length !== types.size) {
       fill(this.#types, ...[...types].sort().map((value) => h("option", { value })));
     }

@@ -79,7 +79,10 @@ export class List {
     const row = this.#rows[to];
     if (!row) return;
     const { scrollTop, clientHeight } = this.element;
-    this.element.scrollTop = Math.min(to * this.#rowHeight, Math.max(scrollTop, (to + 1) * this.#rowHeight - clientHeight));
+    this.element.scrollTop = Math.min(
+      to * this.#rowHeight,
+      Math.max(scrollTop, (to + 1) * this.#rowHeight - clientHeight),
+    );
     this.#selected = row.id;
     this.#onSelect(row, false);
   }
@@ -88,7 +91,8 @@ export class List {
   #create(row) {
     const element = rowElement(row, this.#namesChannels);
     // In a busy list the row has moved on by the time a mouse button is let go.
-    element.onpointerdown = ({ pointerType, button }) => pointerType === "mouse" && button === 0 && this.#onSelect(row, false);
+    element.onpointerdown = ({ pointerType, button }) =>
+      pointerType === "mouse" && button === 0 && this.#onSelect(row, false);
     element.onclick = () => this.#onSelect(row, true);
     return element;
   }
@@ -96,7 +100,9 @@ export class List {
   /** @param {KeyboardEvent} event */
   #onKey(event) {
     const page = Math.floor(this.element.clientHeight / this.#rowHeight);
-    const steps = { ArrowDown: 1, ArrowUp: -1, PageDown: page, PageUp: -page, End: Infinity, Home: -Infinity }[event.key];
+    const steps = { ArrowDown: 1, ArrowUp: -1, PageDown: page, PageUp: -page, End: Infinity, Home: -Infinity }[
+      event.key
+    ];
     const row = this.#rows.find(({ id }) => id === this.#selected);
     if (steps) this.move(steps);
     else if (event.key === "Enter" && row) this.#onSelect(row, true);

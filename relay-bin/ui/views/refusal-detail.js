@@ -8,7 +8,10 @@ import { button, h } from "./dom.js";
 
 /** @type {[RegExp, string[]][]} */
 const CAUSES = [
-  [/header is missing/, ["The sender has no secret set for this webhook.", "The channel names another provider than the one that sends."]],
+  [
+    /header is missing/,
+    ["The sender has no secret set for this webhook.", "The channel names another provider than the one that sends."],
+  ],
   [/is malformed/, ["The channel expects another encoding or prefix than the sender uses."]],
   [
     /does not match/,
@@ -18,7 +21,10 @@ const CAUSES = [
       "The provider signs the address, and has another one than the channel.",
     ],
   ],
-  [/is too old|is dated/, ["The sender’s clock or the relay’s is wrong.", "The request was captured earlier and sent again."]],
+  [
+    /is too old|is dated/,
+    ["The sender’s clock or the relay’s is wrong.", "The request was captured earlier and sent again."],
+  ],
 ];
 
 /**
@@ -34,7 +40,7 @@ export function refusalDetail(refusal, editChannel) {
     facts(refusal.timestamp, refusal.remoteIp, { Channel: refusal.webhookId, "The relay answered": status }),
     h(
       "div",
-      { class: "panel ruled", tabindex: "0" },
+      { class: "panel untabbed", tabindex: "0" },
       h("p", { class: "callout bad" }, visible(explain(refusal.reason))),
       causes && h("h3", {}, "Usual causes"),
       causes && h("ul", {}, ...causes.map((cause) => h("li", {}, cause))),

@@ -11,7 +11,9 @@ import { forwardSnippet } from "./guide.js";
 /** @param {Result} result */
 export function outcome(result) {
   const [text, tone] =
-    "error" in result ? ["Failed", "bad"] : [`${result.status}`, result.status < 300 ? "good" : result.status < 400 ? "warn" : "bad"];
+    "error" in result
+      ? ["Failed", "bad"]
+      : [`${result.status}`, result.status < 300 ? "good" : result.status < 400 ? "warn" : "bad"];
   return h("span", {}, h("span", { class: `status ${tone}` }, text), ` in ${duration(result.durationMs)}`);
 }
 
@@ -28,15 +30,26 @@ export async function resultsView(results, channel, needsToken) {
 
 /** @param {Result} result */
 async function resultView(result) {
-  const title = h("h3", {}, outcome(result), h("time", { class: "quiet", datetime: result.timestamp }, fullTime(result.timestamp)));
-  if ("error" in result) return h("section", { class: "result" }, title, h("p", { class: "callout bad" }, visible(result.error)));
-  const headers = h("details", { class: "disclosure" }, h("summary", {}, count(result.headers.length, "header")), headerTable(result.headers));
+  const title = h(
+    "h3",
+    {},
+    outcome(result),
+    h("time", { class: "quiet", datetime: result.timestamp }, fullTime(result.timestamp)),
+  );
+  if ("error" in result)
+    return h("section", { class: "result" }, title, h("p", { class: "callout bad" }, visible(result.error)));
+  const headers = h(
+    "details",
+    { class: "disclosure" },
+    h("summary", {}, count(result.headers.length, "header")),
+    headerTable(result.headers),
+  );
   return h(
     "section",
     { class: "result" },
     title,
     result.headers.length > 0 && headers,
-    await bodyView(decodeBody(result)),
+    await bodyView(await decodeBody(result)),
     result.truncated && h("p", { class: "note" }, "The relay keeps only the start of a long answer."),
   );
 }

@@ -22,7 +22,8 @@ function clipped(text, classes = "") {
  * @param {boolean} namesChannel
  */
 export function rowElement(row, namesChannel) {
-  const time = h("time", { datetime: row.timestamp }, shortTime(row.timestamp));
+  // A gap is dated by when it was noticed, which says nothing of what is missing.
+  const time = row.kind !== "gap" && h("time", { datetime: row.timestamp }, shortTime(row.timestamp));
   const lines = (/** @type {Child[]} */ first, /** @type {Child[]} */ second) =>
     h(
       "div",
@@ -40,7 +41,11 @@ export function rowElement(row, namesChannel) {
       );
     case "event":
       return lines(
-        [clipped(row.event, "title"), row.verified && icon("shield", "Verified"), row.replayOf && icon("replay", "Replayed")],
+        [
+          clipped(row.event, "title"),
+          row.verified && icon("shield", "Verified"),
+          row.replayOf && icon("replay", "Replayed"),
+        ],
         [
           namesChannel && clipped(row.channel, "tag"),
           clipped(row.method, "method"),

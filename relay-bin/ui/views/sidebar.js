@@ -19,16 +19,24 @@ export class Sidebar {
 
   /** @param {() => void} createChannel */
   constructor(createChannel) {
+    const backdrop = h("div", { class: "backdrop" });
     this.element = h(
       "nav",
       { class: "sidebar", "aria-label": "Channels" },
-      h("header", {}, brand(), iconButton("close", "Close the channel list", () => this.toggle(false))),
+      backdrop,
+      h(
+        "header",
+        {},
+        brand(),
+        iconButton("close", "Close the channel list", () => this.toggle(false)),
+      ),
       this.#link({ channel: null }, icon("inbox"), "All channels"),
       this.#link({ channel: null, refused: true }, icon("refused"), "Refused", " ", this.#refusals),
       h("h2", {}, "Channels"),
       this.#channels,
       button("New channel", "", createChannel, "plus"),
     );
+    backdrop.onclick = () => this.toggle(false);
     this.element.onkeydown = ({ key }) => key === "Escape" && this.toggle(false);
     this.element.addEventListener("focusout", ({ relatedTarget }) => {
       if (relatedTarget instanceof Node && !this.element.contains(relatedTarget)) this.element.classList.remove("open");
@@ -68,7 +76,8 @@ export class Sidebar {
     old.forEach((link, id) => this.#links.has(id) || link.remove());
     [...this.#links.values()].forEach((link, index) => {
       describe(link, channels[index]);
-      if (this.#channels.children[index] !== link) this.#channels.insertBefore(link, this.#channels.children[index] ?? null);
+      if (this.#channels.children[index] !== link)
+        this.#channels.insertBefore(link, this.#channels.children[index] ?? null);
     });
     this.showPlace(this.#place);
   }
@@ -100,7 +109,13 @@ function describe(link, { id, subscribers, lastEventAt, token, signature }) {
   link.dataset.state = state;
   fill(
     link,
-    h("span", { class: "name" }, h("span", { class: "clip" }, id), signature && icon("shield", "Signed"), token && icon("lock", "Private")),
+    h(
+      "span",
+      { class: "name" },
+      h("span", { class: "clip" }, id),
+      signature && icon("shield", "Signed"),
+      token && icon("lock", "Private"),
+    ),
     h("span", { class: "quiet clip" }, activity),
   );
 }

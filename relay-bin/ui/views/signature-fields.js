@@ -53,14 +53,23 @@ export function signatureFields(signature) {
     secret: textInput({ type: "password", autocomplete: "new-password" }),
     header: textInput({ value: signature?.header, placeholder: "X-Signature", required: true }),
     prefix: textInput({ value: signature?.prefix, placeholder: "sha256=" }),
-    url: textInput({ value: signature?.url, type: "url" }),
+    url: textInput({
+      value: signature?.url,
+      type: "url",
+      required: !settings.publicUrl,
+      placeholder: settings.publicUrl ? "The webhook address" : undefined,
+    }),
     verifyToken: textInput({ value: signature?.verifyToken }),
   };
   const fields = {
     secret: field("Secret", inputs.secret),
     header: field("Signature header", inputs.header),
     prefix: field("Prefix", inputs.prefix, "What stands before the signature, if anything."),
-    url: field("Registered address", inputs.url, "This provider signs the address. The default is the relay’s public URL."),
+    url: field(
+      "Registered address",
+      inputs.url,
+      "This provider signs the address, so give it exactly as the provider has it.",
+    ),
     verifyToken: field("Verify token", inputs.verifyToken, "What you type in beside the callback address."),
   };
   const keys = /** @type {(keyof typeof inputs)[]} */ (Object.keys(inputs));
@@ -68,11 +77,19 @@ export function signatureFields(signature) {
   const adapt = () => {
     const provider = settings.providers.find(({ name }) => name === picker.value);
     const isPlain = picker.value in ALGORITHMS;
-    const applies = { secret: provider || isPlain, header: isPlain, prefix: isPlain, url: provider?.signsUrl, verifyToken: picker.value === "meta" };
+    const applies = {
+      secret: provider || isPlain,
+      header: isPlain,
+      prefix: isPlain,
+      url: provider?.signsUrl,
+      verifyToken: picker.value === "meta",
+    };
     keys.forEach((key) => (fields[key].hidden = inputs[key].disabled = !applies[key]));
     inputs.secret.required = picker.value !== original;
     inputs.secret.placeholder = inputs.secret.required ? "" : "Unchanged";
-    fields.secret.querySelector(".hint")?.replaceChildren(SECRETS[picker.value] ?? "The same secret that the sender has.");
+    fields.secret
+      .querySelector(".hint")
+      ?.replaceChildren(SECRETS[picker.value] ?? "The same secret that the sender has.");
   };
   picker.onchange = adapt;
   adapt();
@@ -83,7 +100,9 @@ export function signatureFields(signature) {
     value() {
       const isNew = picker.value !== original;
       if (!picker.value) return isNew ? null : undefined;
-      const given = keys.filter((key) => !inputs[key].disabled && inputs[key].value !== (isNew ? "" : inputs[key].defaultValue));
+      const given = keys.filter(
+        (key) => !inputs[key].disabled && inputs[key].value !== (isNew ? "" : inputs[key].defaultValue),
+      );
       const changes = Object.fromEntries(given.map((key) => [key, inputs[key].value || null]));
       if (isNew) return { [picker.value in ALGORITHMS ? "algorithm" : "provider"]: picker.value, ...changes };
       return given.length > 0 ? changes : undefined;

@@ -37,6 +37,11 @@ export function tabs(entries) {
     });
   }
 
-  show(Math.max(0, entries.findIndex(({ name }) => name === chosen)));
+  show(
+    Math.max(
+      0,
+      entries.findIndex(({ name }) => name === chosen),
+    ),
+  );
   return [h("div", { class: "tabs", role: "tablist" }, ...buttons), ...entries.map(({ panel }) => panel)];
 }

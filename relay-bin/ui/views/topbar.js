@@ -30,7 +30,9 @@ export class Topbar {
     const { channel } = place;
     const menu = iconButton("menu", "Channels", actions.menu);
     menu.classList.add("menu");
-    const address = channel && button(webhookUrl(channel), "ghost url", () => copy(webhookUrl(channel), "Copied the webhook address"), "copy");
+    const address =
+      channel &&
+      button(webhookUrl(channel), "ghost url", () => copy(webhookUrl(channel), "Copied the webhook address"), "copy");
     if (address) address.title = "Copy the webhook address";
     const signOut = () => {
       forgetAll();
@@ -51,7 +53,13 @@ export class Topbar {
         client.credential !== "" && iconButton("leave", "Sign out", signOut),
       ),
     );
-    this.banner = h("div", { class: "banner" }, icon("alert"), this.#problem, button("Try now", "small", actions.retry));
+    this.banner = h(
+      "div",
+      { class: "banner" },
+      icon("alert"),
+      this.#problem,
+      button("Try now", "small", actions.retry),
+    );
     this.show({ state: "connecting" });
   }
 
@@ -60,6 +68,9 @@ export class Topbar {
     this.#state.dataset.state = connection.state;
     setText(this.#state, STATES[connection.state]);
     this.banner.hidden = connection.state !== "waiting";
-    setText(this.#problem, connection.state === "waiting" ? `${connection.message} This page keeps trying, and catches up.` : "");
+    setText(
+      this.#problem,
+      connection.state === "waiting" ? `${connection.message} This page keeps trying, and catches up.` : "",
+    );
   }
 }

@@ -19,6 +19,7 @@ import { Topbar } from "./topbar.js";
 
 /** A screen reader hears of new events no more often than this. */
 const ANNOUNCE_MS = 5000;
+const COVERS_LIST = "detail";
 
 export class Workspace {
   #session;
@@ -56,11 +57,17 @@ export class Workspace {
     );
     this.#topbar = new Topbar(client, place, {
       menu: () => session.sidebar?.toggle(true),
-      guide: () => channel && openDialog(`Connect to ${channel}`, () => guide(client, channel, session.channel(channel)), "wide"),
+      guide: () =>
+        channel && openDialog(`Connect to ${channel}`, () => guide(client, channel, session.channel(channel)), "wide"),
       edit: () => session.editChannel(channel),
       retry: () => session.retry(),
     });
-    this.#listPane = new ListPane(this.#timeline, !channel, (row, enter) => this.#choose(row, enter), () => this.redraw());
+    this.#listPane = new ListPane(
+      this.#timeline,
+      !channel,
+      (row, enter) => this.#choose(row, enter),
+      () => this.redraw(),
+    );
     this.#listPane.toolbar.classList.toggle("pause-only", Boolean(refused));
     this.#detail = new DetailPane(client, {
       back: () => this.#backToList(),
@@ -68,13 +75,24 @@ export class Workspace {
       editChannel: (id) => session.editChannel(id),
     });
     this.#split = h("div", { class: "split" }, this.#listPane.element, this.#detail.element);
-    this.element = h("div", { class: "workspace" }, this.#topbar.element, h("main", {}, this.#topbar.banner, this.#split, this.#empty));
+    this.element = h(
+      "div",
+      { class: "workspace" },
+      this.#topbar.element,
+      h("main", {}, this.#topbar.banner, this.#split, this.#empty),
+    );
 
     void this.#timeline.load();
-    if (channel && event) {
-      this.#select({ kind: "event", channel, id: event });
-      this.#split.classList.add("on-detail");
-    }
+    if (event) this.showEvent(event);
+  }
+
+  /** @param {string} [id] The event that the address names. With none, the list is in front. */
+  showEvent(id) {
+    const { channel } = this.#place;
+    if (!channel || !id) return this.#showList();
+    this.#select({ kind: "event", channel, id });
+    this.#split.classList.add("on-detail");
+    this.redraw();
   }
 
   stop() {
@@ -159,11 +177,14 @@ export class Workspace {
    * @param {boolean} enter
    */
   #choose(selection, enter) {
-    if (this.#place.channel && selection.id !== this.#selected) {
-      history.replaceState(null, "", linkTo({ ...this.#place, event: selection.kind === "event" ? selection.id : undefined }));
-    }
+    const isLinkable = this.#place.channel && selection.kind === "event";
+    const link = linkTo({ ...this.#place, event: isLinkable ? selection.id : undefined });
     this.#select(selection);
-    if (enter && isNarrow()) {
+    if (!isNarrow()) {
+      history.replaceState(null, "", link);
+    } else if (enter) {
+      // The detail covers the list, so the browser's Back button must uncover it.
+      history.pushState(COVERS_LIST, "", link);
       this.#split.classList.add("on-detail");
       this.#detail.element.focus();
     }
@@ -171,6 +192,11 @@ export class Workspace {
   }
 
   #backToList() {
+    if (history.state === COVERS_LIST) history.back();
+    else this.#showList();
+  }
+
+  #showList() {
     this.#split.classList.remove("on-detail");
     this.#listPane.list.focus();
     this.redraw();
