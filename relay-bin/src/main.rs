@@ -36,7 +36,9 @@ enum Command {
 
 fn main() -> ExitCode {
     run().unwrap_or_else(|error| {
-        let _ = writeln!(std::io::stderr(), "error: {error:#}");
+        if !error.is::<serve::Logged>() {
+            let _ = writeln!(std::io::stderr(), "error: {error:#}");
+        }
         // clap exits with 2 for a bad flag, so a bad variable or config file does too.
         ExitCode::from(if error.is::<SettingError>() { 2 } else { 1 })
     })

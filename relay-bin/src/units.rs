@@ -11,11 +11,16 @@ const CENTURY: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 
 /// A duration above zero: seconds, or a number with a unit.
 pub(crate) fn duration(text: &str) -> Result<Duration, &'static str> {
+    Some(duration_or_zero(text)?).filter(|time| !time.is_zero()).ok_or("it must be longer than 0")
+}
+
+/// The same, where zero means "not at all".
+pub(crate) fn duration_or_zero(text: &str) -> Result<Duration, &'static str> {
     let text = text.trim();
     let parsed = (text.parse().ok().map(Duration::from_secs))
         .or_else(|| humantime::parse_duration(text).ok())
         .ok_or("write a duration such as 500ms, 30s, 12h or 7d")?;
-    if parsed.is_zero() { Err("it must be longer than 0") } else { Ok(parsed.min(CENTURY)) }
+    Ok(parsed.min(CENTURY))
 }
 
 /// A size above zero: bytes, or a number with a unit.

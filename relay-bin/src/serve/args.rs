@@ -1,13 +1,14 @@
 //! The flags of `relay serve`. Each is a variable and a key of the config file too.
 
 use std::net::SocketAddr;
+use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::ValueHint;
-use relay_core::{ChannelId, Secret};
+use relay_core::{ChannelId, RateLimit, Secret};
 
-use super::logging::Level;
+use super::logging::{Format, Level};
 use super::store::Location;
 use crate::{data_dir, units};
 
@@ -21,6 +22,7 @@ Every flag is also a variable (--max-body is RELAY_MAX_BODY) and a key of the co
 
 const STORAGE: &str = "Storage";
 const ACCESS: &str = "Access";
+const NETWORK: &str = "Network";
 const LIMITS: &str = "Limits";
 
 #[derive(Debug, clap::Args)]
@@ -53,6 +55,26 @@ pub(crate) struct Args {
     /// How much to log, to standard error
     #[arg(long, value_name = "LEVEL", default_value = "info", ignore_case = true)]
     pub(super) log_level: Level,
+
+    /// How to write each line of the log
+    #[arg(long, value_name = "FORMAT", default_value = "text", ignore_case = true)]
+    pub(super) log_format: Format,
+
+    /// Speak TLS with this PEM chain, which SIGHUP reads again
+    #[arg(long, help_heading = NETWORK, value_name = "FILE", requires = "tls_key")]
+    pub(super) tls_cert: Option<PathBuf>,
+
+    /// That certificate's PEM key
+    #[arg(long, help_heading = NETWORK, value_name = "FILE", requires = "tls_cert")]
+    pub(super) tls_key: Option<PathBuf>,
+
+    /// Believe X-Forwarded-For from these addresses and networks, such as 127.0.0.1,10.0.0.0/8
+    #[arg(long, help_heading = NETWORK, value_name = "NETWORKS", value_delimiter = ',')]
+    pub(super) trusted_proxies: Vec<String>,
+
+    /// At a stop, go on serving for this long while /ready fails and streams close one by one
+    #[arg(long, help_heading = NETWORK, value_name = "TIME", default_value = "0s", value_parser = units::duration_or_zero)]
+    pub(super) drain: Duration,
 
     /// Folder for channels and events; `memory` to keep nothing; nats://HOST,… for a cluster
     #[arg(long, help_heading = STORAGE, value_name = "DIR", value_hint = ValueHint::DirPath)]
@@ -91,6 +113,18 @@ pub(crate) struct Args {
     #[arg(long, help_heading = LIMITS, value_name = "N", default_value = "100", value_parser = units::count::<usize>)]
     pub(super) max_clients: usize,
 
+    /// Most subscribers at once from one address [default: no limit]
+    #[arg(long, help_heading = LIMITS, value_name = "N", value_parser = address_cap)]
+    pub(super) max_clients_per_ip: Option<NonZeroUsize>,
+
+    /// Most webhooks to each channel, such as 100/s or 600/min [default: no limit]
+    #[arg(long, help_heading = LIMITS, value_name = "RATE")]
+    pub(super) rate_limit: Option<RateLimit>,
+
+    /// Different wrong credentials that one address may try in a minute; 0 for no limit
+    #[arg(long, help_heading = LIMITS, value_name = "N", default_value = "20", value_parser = units::count::<u32>)]
+    pub(super) max_auth_failures: u32,
+
     /// Largest webhook body
     #[arg(long, help_heading = LIMITS, value_name = "SIZE", default_value = "25MiB", value_parser = units::size)]
     pub(super) max_body: u64,
@@ -112,6 +146,16 @@ pub(crate) struct Args {
 
     #[command(flatten)]
     pub(super) github: super::github::Flags,
+}
+
+impl Args {
+    pub(super) fn scheme(&self) -> &'static str {
+        if self.tls_cert.is_some() { "https" } else { "http" }
+    }
+}
+
+fn address_cap(text: &str) -> Result<NonZeroUsize, &'static str> {
+    NonZeroUsize::new(units::count(text)?).ok_or("it must be 1 or more; for no limit, leave it out")
 }
 
 fn disk_size(text: &str) -> Result<u64, &'static str> {

@@ -32,7 +32,7 @@ fn try_bind(address: SocketAddr) -> io::Result<TcpListener> {
 }
 
 /// The URL at which this machine reaches a server that listens on `address`.
-pub(super) fn local_url(mut address: SocketAddr) -> String {
+pub(super) fn local_url(scheme: &str, mut address: SocketAddr) -> String {
     if address.ip().is_unspecified() {
         address.set_ip(if address.is_ipv4() {
             Ipv4Addr::LOCALHOST.into()
@@ -40,7 +40,7 @@ pub(super) fn local_url(mut address: SocketAddr) -> String {
             Ipv6Addr::LOCALHOST.into()
         });
     }
-    format!("http://{address}")
+    format!("{scheme}://{address}")
 }
 
 /// Raises the limit on open files as far as is allowed, since the usual 1,024 is soon reached.

@@ -15,7 +15,13 @@ pub(super) enum Level {
     Debug,
 }
 
-pub(super) fn start(level: Level) {
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+pub(super) enum Format {
+    Text,
+    Json,
+}
+
+pub(super) fn start(level: Level, format: Format) {
     let level = match level {
         Level::Error => LevelFilter::ERROR,
         Level::Warn => LevelFilter::WARN,
@@ -29,9 +35,31 @@ pub(super) fn start(level: Level) {
         && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(io::stderr)
-        .with_ansi(colour)
         .with_target(false)
         // Reporting a closed standard error on standard error would panic.
         .log_internal_errors(false);
+    let lines = match format {
+        Format::Text => lines.with_ansi(colour).boxed(),
+        Format::Json => lines.json().flatten_event(true).boxed(),
+    };
     tracing_subscriber::registry().with(lines).with(targets).init();
+}
+
+/// An error that has been logged, and only has its exit code left to give.
+#[derive(Debug)]
+pub(crate) struct Logged;
+
+impl std::fmt::Display for Logged {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("the relay has ended")
+    }
+}
+
+/// Puts the error that ends the server into a JSON log, whose readers would skip a line of text.
+pub(super) fn log_ending(error: anyhow::Error, format: Format) -> anyhow::Error {
+    if format == Format::Text {
+        return error;
+    }
+    tracing::error!("{error:#}");
+    error.context(Logged)
 }

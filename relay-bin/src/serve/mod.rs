@@ -8,8 +8,10 @@ mod inspector;
 mod listen;
 mod logging;
 mod nats;
+mod operations;
 mod signals;
 mod store;
+mod tls;
 mod traefik;
 
 use std::process::ExitCode;
@@ -23,18 +25,26 @@ use tokio::net::TcpListener;
 pub(crate) use self::args::Args;
 use self::banner::Banner;
 use self::inspector::Inspector;
+pub(crate) use self::logging::Logged;
+use self::operations::Operations;
 pub(crate) use self::signals::Signals;
+use self::tls::Certificate;
 use crate::settings::Sources;
 
 /// How many connections may be open beside those of subscribers.
 const MAX_SENDERS: usize = 65_536;
 
 pub(crate) async fn run(args: Args, sources: Sources) -> anyhow::Result<ExitCode> {
-    logging::start(args.log_level);
+    let format = args.log_format;
+    logging::start(args.log_level, format);
+    start(args, sources).await.map_err(|error| logging::log_ending(error, format))
+}
+
+async fn start(args: Args, sources: Sources) -> anyhow::Result<ExitCode> {
     listen::raise_file_limit(args.max_clients);
     let listener = listen::bind(args.listen)?;
     let admin_key = store::admin_key(&args)?;
-    let node_url = args.nats.node_url("http", listener.local_addr()?);
+    let node_url = args.nats.node_url(args.scheme(), listener.local_addr()?);
     let builder = store::attach(&args, node_url.as_deref(), Relay::builder())?;
     let (builder, sign_in) = args.github.prepare(&sources, builder)?;
     let relay = open(&args, &sources, &admin_key, builder).await?;
@@ -63,6 +73,12 @@ async fn open(
     if let Some(events) = args.default_history {
         builder = builder.default_history(events);
     }
+    if let Some(max) = args.max_clients_per_ip {
+        builder = builder.max_subscribers_per_address(max.get());
+    }
+    if let Some(limit) = args.rate_limit {
+        builder = builder.rate_limit(limit);
+    }
     if let Some(url) = &args.public_url {
         builder = builder.public_url(url);
     }
@@ -83,13 +99,17 @@ fn service(
     mut builder: RelayServiceBuilder,
 ) -> anyhow::Result<RelayService> {
     type Step<'a> = &'a dyn Fn(RelayServiceBuilder) -> RelayServiceBuilder;
-    let steps: [(&str, Step<'_>); 3] = [
+    let steps: [(&str, Step<'_>); 4] = [
         ("heartbeat", &|builder| builder.heartbeat(args.heartbeat)),
         ("max-body", &|builder| builder.max_body(args.max_body.try_into().unwrap_or(usize::MAX))),
         ("cors-origin", &|builder| {
             args.cors_origin.iter().fold(builder, |builder, origin| builder.cors_origin(origin))
         }),
+        ("trusted-proxies", &|builder| {
+            args.trusted_proxies.iter().fold(builder, |builder, proxy| builder.trusted_proxy(proxy))
+        }),
     ];
+    builder = builder.max_auth_failures(args.max_auth_failures).extension(Operations);
     if !args.no_ui {
         builder = builder.extension(Inspector::new(relay));
     }
@@ -111,18 +131,27 @@ async fn serve(
     sign_in: Option<SignIn>,
     listener: TcpListener,
 ) -> anyhow::Result<ExitCode> {
-    let node_url = args.nats.node_url("http", listener.local_addr()?);
+    let node_url = args.nats.node_url(args.scheme(), listener.local_addr()?);
     let builder = RelayService::builder(relay.clone()).extension(traefik::Traefik { node_url });
     let builder = args.github.extend(sources, relay, sign_in, builder).await?;
-    let server = Server::new(service(args, sources, relay, builder)?)
-        .max_connections(args.max_clients.saturating_add(MAX_SENDERS));
+    let certificate = Certificate::load(args, sources)?;
+    let mut server = Server::new(service(args, sources, relay, builder)?)
+        .max_connections(args.max_clients.saturating_add(MAX_SENDERS))
+        .drain(args.drain);
+    if let Some(certificate) = &certificate {
+        server = server.tls(certificate.tls.clone());
+    }
     channels::apply(relay, &sources.channels, &args.channel).await?;
     // Before the banner, since whoever reads that may send a signal at once.
     let signals = Signals::watch().context("cannot watch for signals")?;
+    #[cfg(unix)]
+    tls::reload_on_hangup(certificate).context("cannot watch for SIGHUP")?;
 
     let address = listener.local_addr()?;
-    let url = listen::local_url(address);
-    let announced = args.store.data_dir().map(|folder| folder.announce(&url)).transpose();
+    let url = listen::local_url(args.scheme(), address);
+    // A certificate is good for the public name, and seldom for a loopback address.
+    let for_commands = relay.public_url().filter(|_| args.tls_cert.is_some()).unwrap_or(&url);
+    let announced = args.store.data_dir().map(|folder| folder.announce(for_commands)).transpose();
     // A full disk must not keep the stored events from being served.
     let _announcement =
         announced.inspect_err(|error| tracing::warn!("cannot write to the data folder: {error}"));

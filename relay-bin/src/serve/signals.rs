@@ -27,7 +27,7 @@ impl Signals {
                 }
                 if signals == 1 {
                     tracing::info!(
-                        "stopping once the requests in flight are done; a second signal stops at once"
+                        "stopping once the drain and the requests in flight are done; a second signal stops at once"
                     );
                 }
                 count.send_replace(signals);
