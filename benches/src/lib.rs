@@ -9,6 +9,8 @@ pub mod machine;
 pub mod peers;
 pub mod report;
 mod server;
+#[cfg(unix)]
+pub mod soak;
 pub mod storage;
 pub mod suite;
 mod workload;

@@ -57,6 +57,13 @@ enum Part {
     Storage,
     /// Measures two relays on three NATS servers. It needs `nats-server` on the path.
     Cluster,
+    /// Keeps the relay under mixed load and restarts, and fails if it loses or leaks anything.
+    #[cfg(unix)]
+    Soak {
+        /// How long it lasts.
+        #[arg(default_value_t = 600)]
+        seconds: u64,
+    },
     /// Runs one of this package's own servers.
     #[command(hide = true)]
     Serve { peer: Peer, address: SocketAddr },
@@ -71,6 +78,8 @@ fn main() -> Result<()> {
         Some(Part::Compare) => (true, None),
         Some(Part::Scale { peer }) => (false, Some(peer)),
         Some(Part::Storage | Part::Cluster) => (false, None),
+        #[cfg(unix)]
+        Some(Part::Soak { seconds }) => return soak(relay, seconds),
         Some(Part::Serve { peer, address }) => return peer.serve(address),
     };
     if !compares {
@@ -83,7 +92,10 @@ fn main() -> Result<()> {
     if relay.is_none()
         && (stores
             || clusters
-            || peers.iter().chain(&scaled).any(|peer| matches!(peer, Peer::Relay | Peer::Websocket | Peer::Sqlite)))
+            || peers
+                .iter()
+                .chain(&scaled)
+                .any(|peer| matches!(peer, Peer::Relay | Peer::Websocket | Peer::Sqlite)))
     {
         build_relay()?;
     }
@@ -131,6 +143,17 @@ fn main() -> Result<()> {
         }
         println!("{}", suite.long_history()?);
     }
+    Ok(())
+}
+
+#[cfg(unix)]
+fn soak(relay: Option<PathBuf>, seconds: u64) -> Result<()> {
+    if relay.is_none() {
+        build_relay()?;
+    }
+    let relay = relay.unwrap_or(std::env::current_exe()?.with_file_name("relay"));
+    let (cores, duration) = (Cores::claim()?, std::time::Duration::from_secs(seconds));
+    println!("{}", relay_benches::soak::run(&relay, cores.for_server(usize::MAX), duration)?);
     Ok(())
 }
 

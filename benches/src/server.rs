@@ -16,6 +16,7 @@ const START_TIMEOUT: Duration = Duration::from_secs(30);
 #[derive(Debug)]
 pub struct Server {
     child: Child,
+    command: Command,
     address: SocketAddr,
     folder: TempDir,
 }
@@ -43,9 +44,30 @@ impl Server {
         let log = File::create(folder.path().join("log"))?;
         command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
         let child = command.spawn().context("cannot run taskset, which is part of util-linux")?;
-        let mut server = Self { child, address, folder };
+        let mut server = Self { child, command, address, folder };
         server.wait_until_listening()?;
         Ok(server)
+    }
+
+    /// Ends it with `signal`, and starts it again on the same address and folder.
+    #[cfg(unix)]
+    pub fn restart(&mut self, signal: rustix::process::Signal) -> Result<()> {
+        use rustix::process::{Pid, Signal, kill_process};
+
+        ensure!(
+            self.child.try_wait()?.is_none(),
+            "the server has ended by itself:\n{}",
+            self.log()
+        );
+        kill_process(Pid::from_child(&self.child), signal)?;
+        let status = self.child.wait()?;
+        ensure!(
+            status.success() || signal == Signal::KILL,
+            "it ended with {status}:\n{}",
+            self.log()
+        );
+        self.child = self.command.spawn()?;
+        self.wait_until_listening()
     }
 
     fn wait_until_listening(&mut self) -> Result<()> {
