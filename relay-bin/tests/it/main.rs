@@ -1,5 +1,6 @@
 //! The `relay` binary, run as its users run it.
 
+mod commands;
 mod config_file;
 mod durability;
 mod harness;

@@ -1,0 +1,135 @@
+//! `relay forward`.
+
+use serde_json::json;
+
+use super::app::{App, closed_port};
+use super::{as_admin, beside, fails, forwarding, json_lines, succeeds};
+use crate::harness::{Process, Server, assert_contains};
+
+#[tokio::test]
+async fn nothing_is_lost_when_both_sides_are_killed() {
+    let (mut server, mut app) = (Server::start(&["--channel", "demo"]).await, App::start());
+    let port = app.address.port();
+    let mut first = forwarding(&mut beside(&server, &format!("forward demo {port}"))).await;
+    let exact = "{ \"b\":1.0,  \"a\":\"\\u00e9\\/\" }\n";
+    for body in ["done", "in flight", exact] {
+        server.publish("demo", body).await;
+    }
+    app.expect(["done"]).await;
+    let _held = app.hit().await;
+    first.kill().await;
+    server.restart().await;
+
+    // Another form of the address is the same channel, with the same cursor.
+    let line = format!("forward {} localhost:{port}/", server.url("/demo/events"));
+    let second = forwarding(&mut beside(&server, &line)).await;
+    app.expect(["in flight", exact]).await;
+    server.restart().await;
+    server.publish("demo", "after a restart").await;
+    app.expect(["after a restart"]).await;
+    second.stderr.wait_for("Connected again").await;
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn a_stop_lets_the_delivery_in_flight_end_and_be_reported() {
+    let (server, mut app) = (Server::start(&["--channel", "demo"]).await, App::start());
+    let line = format!("forward demo {} --state cursor -H X-Env:dev", app.url("/base"));
+    let mut forward = forwarding(&mut beside(&server, &line)).await;
+    let sent = server.call("PUT", "/h/demo/a?secret=1").send().await.json();
+    let (hit, id) = (app.hit().await, sent["id"].as_str().unwrap());
+    assert_eq!(hit.header("x-env").unwrap(), "dev");
+    forward.signal(rustix::process::Signal::INT);
+    crate::harness::eventually("the stream to end", async || {
+        json_lines(&succeeds(&mut as_admin(&server, "channels show demo --json")).await)[0]["subscribers"] == 0
+    })
+    .await;
+    hit.answer(418, &[], "no coffee");
+
+    let output = forward.wait().await;
+    let words: Vec<_> = output.stdout.split_whitespace().collect();
+    assert_eq!(
+        (output.code, &words[1..5], words[7]),
+        (Some(0), &["message", "PUT", "/a", "418"][..], id)
+    );
+    assert_eq!(std::fs::read_to_string(server.dir().join("cursor")).unwrap().trim(), id);
+    let shown = succeeds(&mut beside(&server, "history demo last")).await;
+    assert!(shown.contains(": 418 in ") && shown.ends_with("no coffee\n"), "{shown}");
+}
+
+#[tokio::test]
+async fn a_short_history_a_gap_and_a_token_that_only_reads_are_said() {
+    let (server, mut app) = (Server::start(&[]).await, App::start());
+    server.create_channel(json!({ "id": "short", "token": "reads", "maxHistory": 1 })).await;
+    let cursor = server.publish("short", "seen").await;
+    server.publish("short", "lost").await;
+    let kept = server.publish("short", "kept").await;
+    let line =
+        format!("forward short {} --json --no-state --since {cursor} --token reads", app.address);
+    let forward = Process::spawn(&mut beside(&server, &line));
+    app.expect(["kept"]).await;
+
+    let lines = json_lines(&forward.stdout.wait_for("\"status\":200").await);
+    assert_eq!(lines[0]["event"], "relay.gap");
+    assert_eq!((&lines[1]["id"], &lines[1]["attempts"]), (&json!(kept), &json!(1)));
+    let said = forward.stderr.wait_for("GAP: Events were missed").await;
+    assert_contains(&said, "history holds at most 1,");
+    assert_eq!(said.matches("cannot report").count(), 1);
+}
+
+#[tokio::test]
+async fn a_target_that_is_down_gets_one_plain_message() {
+    let (server, port) = (Server::start(&["--channel", "demo"]).await, closed_port());
+    let line =
+        format!("forward demo http://me:hunter2@{}/?key=hunter2", port.local_addr().unwrap());
+    let mut forward = forwarding(&mut beside(&server, &line)).await;
+    server.publish("demo", "waits").await;
+    forward.stderr.wait_for("events wait until it is back").await;
+    App::on(port.listen(8).unwrap()).expect(["waits"]).await;
+    let said = forward.kill().await.stderr;
+    assert!(said.lines().count() == 2 && !said.contains("hunter2"), "{said}");
+}
+
+#[tokio::test]
+async fn new_makes_a_channel_and_prints_its_address() {
+    let (server, mut app) = (Server::start(&["--auto-channels"]).await, App::start());
+    let line = format!("forward {} {}", server.url("/new"), app.address);
+    let said = forwarding(&mut beside(&server, &line)).await;
+    let text = said.stderr.text();
+    let name = text.lines().next().unwrap().rsplit_once(&server.url("/h/")).unwrap().1;
+    server.publish(name, "hello").await;
+    app.expect(["hello"]).await;
+
+    let closed = Server::start(&[]).await;
+    fails(&mut beside(&closed, &format!("forward new {}", app.address)), 4, "automatic channels")
+        .await;
+}
+
+#[tokio::test]
+async fn resign_takes_its_secret_from_the_environment() {
+    let (server, mut app) = (Server::start(&[]).await, App::start());
+    succeeds(&mut as_admin(&server, "channels create ci --provider gitlab --secret theirs")).await;
+    let line = format!("forward ci {} --resign GitLab", app.address);
+    fails(&mut as_admin(&server, &line), 2, "RELAY_RESIGN_SECRET").await;
+    let _forward =
+        forwarding(as_admin(&server, &line).env("RELAY_RESIGN_SECRET", "ours\r\n")).await;
+    succeeds(&mut as_admin(&server, "channels test ci")).await;
+    assert_eq!(app.hit().await.header("x-gitlab-token").unwrap(), "ours");
+}
+
+#[tokio::test]
+async fn what_cannot_heal_ends_it_with_a_code_and_a_next_step() {
+    let (server, app) = (Server::start(&["--channel", "demo"]).await, App::start());
+    server.create_channel(json!({ "id": "closed", "token": "right" })).await;
+    for (words, code, message) in [
+        ("nope APP", 5, "relay channels create"),
+        ("closed APP --token hunter2", 4, "--token"),
+        ("demo ftp://hunter2@app", 2, "write a port"),
+        ("demo APP -H hunter2", 2, "a name and a value"),
+        ("demo APP --since soon", 2, "an event's id"),
+        ("demo APP --state relay-data", 1, "cannot keep the cursor"),
+    ] {
+        let line = format!("forward {}", words.replace("APP", &app.url("")));
+        assert!(!fails(&mut beside(&server, &line), code, message).await.contains("hunter2"));
+    }
+}
