@@ -55,7 +55,8 @@ test("under load, every acknowledged event reaches every subscriber once and in 
   await flows(b);
   await b.restart("SIGKILL");
   await flows(b);
-  readers.push(await subscribe(t, `${b.url}/load/events?since=start`));
+  // A replay that meets an election ends its stream, and the subscriber resumes as any would.
+  readers.push(await subscribe(t, `${b.url}/load/events?since=start`, { fallback: `${b.url}/load/events?since=start` }));
 
   const { leader } = await nats.stream("relay-events");
   await leader.process.stop("SIGKILL");

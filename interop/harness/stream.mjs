@@ -1,10 +1,11 @@
 // A subscriber that collects a stream's events.
 import assert from "node:assert/strict";
+import { setTimeout as sleep } from "node:timers/promises";
 
 import { until } from "./process.mjs";
 
 /**
- * Reads `url` until the test ends. If `fallback` is given and the stream breaks, it resumes there.
+ * Reads `url` until the test ends. If `fallback` is given, it resumes there whenever the stream breaks.
  * @param {import("node:test").TestContext} t
  * @param {string} url
  * @param {{ headers?: Record<string, string>, fallback?: string }} [options]
@@ -44,10 +45,12 @@ export async function subscribe(t, url, { headers = {}, fallback } = {}) {
       }
     }
   };
-  void read(await open(url))
-    .catch(() => {})
-    .then(async () => fallback && read(await open(fallback)))
-    .catch(() => {})
-    .then(() => (reader.hasEnded = true));
+  /** @param {ReadableStream<Uint8Array>} first */
+  const follow = async (first) => {
+    await read(first).catch(() => {});
+    while (fallback && !stop.signal.aborted) await open(fallback).then(read).catch(() => sleep(100));
+    reader.hasEnded = true;
+  };
+  void follow(await open(url));
   return reader;
 }

@@ -115,7 +115,12 @@ impl Jet {
                 }
                 Err(error) => {
                     unanswered.store(may_be_ours || !was_refused(&error), order);
-                    Err(error.to_string())
+                    Err(match error.kind() {
+                        PublishErrorKind::StreamNotFound => {
+                            format!("the stream {} has no leader, or is gone", self.name)
+                        }
+                        _ => error.to_string(),
+                    })
                 }
             }
         })
