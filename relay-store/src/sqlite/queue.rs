@@ -12,12 +12,10 @@ use super::transaction::Transaction;
 
 const MAX_JOBS: usize = 16_384;
 const MAX_BYTES: usize = 128 << 20;
-/// The longest that a write waits for others to share its sync.
-static MAX_LINGER: std::sync::LazyLock<Duration> = std::sync::LazyLock::new(|| {
-    Duration::from_micros(std::env::var("LINGER").map_or(1000, |v| v.parse().unwrap()))
-});
 const MAX_GROUP_JOBS: usize = 1024;
 const MAX_GROUP_BYTES: usize = 8 << 20;
+/// The longest that a write waits for others to share its sync.
+const MAX_LINGER: Duration = Duration::from_millis(2);
 
 /// What a job is for. Only writes share a transaction, so that failed upkeep fails no sender.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -124,7 +122,7 @@ impl Queue {
         self.filled.wait_while(&mut state, |state| !state.is_worth_taking());
         if let Some((Purpose::Write(_), _)) = state.jobs.front() {
             state.wanted = senders.min(MAX_GROUP_JOBS);
-            self.filled.wait_while_for(&mut state, |state| !state.is_worth_taking(), *MAX_LINGER);
+            self.filled.wait_while_for(&mut state, |state| !state.is_worth_taking(), MAX_LINGER);
         }
         let (purpose, first) = state.jobs.pop_front()?;
         group.push(first);
