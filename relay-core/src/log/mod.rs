@@ -16,7 +16,7 @@ mod subscription;
 pub use self::delivery::{Delivery, End, Gap, GapReason};
 pub use self::filter::TypeFilter;
 pub use self::options::{Start, SubscribeOptions};
-pub(crate) use self::ring::{Budget, Ring};
+pub(crate) use self::ring::{Budget, Hold, Ring};
 pub use self::segment::{Batch, Encoded, Encoding};
 pub(crate) use self::slots::Slots;
 pub use self::subscription::Subscription;

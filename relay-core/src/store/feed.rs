@@ -7,6 +7,7 @@ use std::task::Waker;
 use std::time::{Duration, SystemTime};
 
 use super::{ChannelKey, Definition};
+use crate::log::Hold;
 use crate::registry::Registry;
 use crate::{DeliveryResult, Event};
 
@@ -37,11 +38,15 @@ pub struct LastEvent {
 /// Subscribers that have something to read. Dropping this wakes them: do so outside your lock.
 #[derive(Debug, Default)]
 #[must_use = "drop it after releasing your locks"]
-pub struct Wakeups(pub(crate) Vec<Waker>);
+pub struct Wakeups {
+    pub(crate) wakers: Vec<Waker>,
+    pub(crate) holds: Vec<Hold>,
+}
 
 impl Drop for Wakeups {
     fn drop(&mut self) {
-        self.0.drain(..).for_each(Waker::wake);
+        self.wakers.drain(..).for_each(Waker::wake);
+        self.holds.drain(..).for_each(Hold::start);
     }
 }
 

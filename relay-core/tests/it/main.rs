@@ -1,6 +1,7 @@
 //! relay-core through its public API.
 
 mod access;
+mod bursts;
 mod channels;
 mod config;
 mod history;

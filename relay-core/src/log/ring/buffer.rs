@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use crate::Event;
 use crate::log::segment::Segment;
 
-const SEGMENT_BYTES: usize = 256 * 1024;
+pub(super) const SEGMENT_BYTES: usize = 256 * 1024;
 const SEGMENT_EVENTS: usize = 256;
 /// How much of what no reader needs a ring keeps for quick reconnects.
 const RECENT_BYTES: usize = 512 * 1024;

@@ -1,6 +1,7 @@
 //! Where stored events meet connected readers. Each channel has a ring, and so has "all channels".
 
 mod buffer;
+mod pace;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -13,6 +14,8 @@ use slab::Slab;
 
 pub(crate) use self::buffer::Budget;
 use self::buffer::Buffer;
+pub(crate) use self::pace::Hold;
+use self::pace::{Pace, Verdict};
 use super::End;
 use super::segment::Segment;
 use super::slots::Slot;
@@ -26,13 +29,14 @@ const QUIET_SWEEPS: u32 = 30;
 
 /// Pushing and joining share the lock, so a new reader finds each event either in the store or
 /// here, never in both and never in neither.
-pub(crate) struct Ring(Mutex<State>);
+pub(crate) struct Ring(Arc<Mutex<State>>);
 
 struct State {
     buffer: Buffer,
     readers: Slab<Reader>,
     /// How many readers have left a waker.
     parked: usize,
+    pace: Pace,
     /// How many readers have not been evicted.
     active: usize,
     forwarders: usize,
@@ -82,17 +86,18 @@ pub(super) enum Step {
 
 impl Ring {
     pub(crate) fn new(budget: &Arc<Budget>, keeps_recent: bool, head: u64) -> Self {
-        Self(Mutex::new(State {
+        Self(Arc::new(Mutex::new(State {
             buffer: Buffer::new(Arc::clone(budget), keeps_recent, head),
             readers: Slab::new(),
             parked: 0,
+            pace: Pace::default(),
             active: 0,
             forwarders: 0,
             refusals: VecDeque::new(),
             refusals_ever: 0,
             quiet_sweeps: 0,
             ended: None,
-        }))
+        })))
     }
 
     /// Adds an event, and returns the position of the one before it.
@@ -101,7 +106,15 @@ impl Ring {
         let previous = state.buffer.head;
         state.buffer.push(event);
         state.quiet_sweeps = 0;
-        state.unpark_all(wakeups);
+        if state.parked > 0 {
+            match state.pace.judge(event) {
+                Verdict::Wake => state.unpark_all(wakeups),
+                Verdict::StartHold { round } => {
+                    wakeups.holds.push(Hold { ring: Self(Arc::clone(&self.0)), round });
+                }
+                Verdict::KeepHolding => {}
+            }
+        }
         previous
     }
 
@@ -265,12 +278,16 @@ impl Ring {
                 Some(waker) => {
                     reader.sweeps_since_progress = 0;
                     state.parked -= 1;
-                    wakeups.0.push(waker);
+                    wakeups.wakers.push(waker);
                 }
                 None => stalled.push(key),
             }
         }
         stalled.into_iter().for_each(|key| state.evict(key));
+        // A hold runs on its sender's runtime, which may have been left standing.
+        if state.pace.is_holding() {
+            state.unpark_all(&mut wakeups);
+        }
         if state.readers.iter().all(|(_, reader)| reader.next_refusal == state.refusals_ever) {
             state.refusals = VecDeque::new();
         }
@@ -317,14 +334,15 @@ impl State {
     }
 
     fn unpark_all(&mut self, wakeups: &mut Wakeups) {
+        self.pace.note_wakeup(self.active);
         if self.parked == 0 {
             return;
         }
-        wakeups.0.reserve(std::mem::take(&mut self.parked));
+        wakeups.wakers.reserve(std::mem::take(&mut self.parked));
         for (_, reader) in &mut self.readers {
             if let Some(waker) = reader.waker.take() {
                 reader.sweeps_since_progress = 0;
-                wakeups.0.push(waker);
+                wakeups.wakers.push(waker);
             }
         }
     }
