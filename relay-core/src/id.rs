@@ -118,6 +118,8 @@ impl fmt::Display for ChannelId {
 }
 
 const LOW_60_BITS: u64 = (1 << 60) - 1;
+/// Where the two digits of each byte stand in a UUID.
+const BYTE_PLACES: [usize; 16] = [0, 2, 4, 6, 9, 11, 14, 16, 19, 21, 24, 26, 28, 30, 32, 34];
 
 /// An event's id, and a cursor: "everything up to here".
 ///
@@ -153,11 +155,11 @@ impl EventId {
     pub fn to_ascii(self) -> [u8; 36] {
         let high = (self.epoch >> 12) << 16 | 0x8000 | (self.epoch & 0xfff);
         let low = 0x8 << 60 | self.position;
-        let mut bits = u128::from(high) << 64 | u128::from(low);
+        let bytes = (u128::from(high) << 64 | u128::from(low)).to_be_bytes();
         let mut text = [b'-'; 36];
-        for index in (0..36).rev().filter(|index| !is_hyphen(*index)) {
-            text[index] = b"0123456789abcdef"[(bits & 0xf) as usize];
-            bits >>= 4;
+        for (byte, at) in bytes.into_iter().zip(BYTE_PLACES) {
+            text[at] = b"0123456789abcdef"[usize::from(byte >> 4)];
+            text[at + 1] = b"0123456789abcdef"[usize::from(byte & 0xf)];
         }
         text
     }

@@ -39,12 +39,14 @@ enum Ending {
     Http2(bytes::Bytes),
 }
 
-pub(super) async fn run<T>(
+/// No `async fn`, whose future would keep room for its arguments for as long as a stream lasts.
+pub(super) fn run<T>(
     io: T,
     permit: OwnedSemaphorePermit,
     service: RelayService,
     shared: Arc<Shared>,
-) where
+) -> impl Future<Output = ()>
+where
     T: AsyncRead + AsyncWrite + Send + Unpin + 'static,
 {
     let stall_timeout = service.stall_timeout();
@@ -68,8 +70,12 @@ pub(super) async fn run<T>(
         }
         None
     });
-    if let Some((pump, _permit)) = requests.await {
-        let _ = pump.await;
+    async move {
+        let mut stream = requests.await;
+        // By reference, since awaiting the pump itself would make room for a second one.
+        if let Some((pump, _permit)) = &mut stream {
+            let _ = pump.await;
+        }
     }
 }
 
