@@ -137,3 +137,29 @@ async fn a_flood_is_trimmed_before_a_quiet_channel() {
     }
     assert_eq!(kept(&quiet).await, 10);
 }
+
+#[tokio::test]
+async fn a_flood_of_refusals_keeps_no_event_from_a_slow_reader() {
+    let relay = Relay::builder().channel(config("in")).build().await.unwrap();
+    let channel = relay.channel("in").unwrap();
+    let refuse = || channel.report_refusal(Message::new(""), 401, "forged");
+    let mut all = relay.subscribe_all(SubscribeOptions::new()).await.unwrap();
+
+    refuse();
+    publish(&channel, 1).await;
+    refuse();
+    assert!(matches!(poll(&mut all), Some(Delivery::Refusal(_))));
+    assert!(matches!(poll(&mut all), Some(Delivery::Event(_))));
+    assert!(!all.is_caught_up());
+    assert!(matches!(poll(&mut all), Some(Delivery::Refusal(_))));
+
+    (0..1000).for_each(|_| refuse());
+    let id = publish(&channel, 1).await[0];
+    for _ in 0..256 {
+        (0..2).for_each(|_| refuse());
+        if let Some(Delivery::Event(event)) = all.recv().await {
+            return assert_eq!(event.id(), id);
+        }
+    }
+    panic!("the event never came");
+}

@@ -40,7 +40,9 @@ struct State {
     /// How many readers have not been evicted.
     active: usize,
     forwarders: usize,
-    refusals: VecDeque<Arc<Refusal>>,
+    /// Each with the number of the first segment that began after it. It waits for those before,
+    /// or a flood of refusals could keep a slow reader from ever getting an event.
+    refusals: VecDeque<(u64, Arc<Refusal>)>,
     refusals_ever: u64,
     quiet_sweeps: u32,
     ended: Option<End>,
@@ -123,7 +125,8 @@ impl Ring {
             if state.refusals.len() == MAX_REFUSALS {
                 state.refusals.pop_front();
             }
-            state.refusals.push_back(refusal);
+            let open = state.buffer.open_number();
+            state.refusals.push_back((open + u64::from(state.buffer.has(open)), refusal));
             state.refusals_ever += 1;
         });
     }
@@ -226,13 +229,12 @@ impl Ring {
             return step;
         }
         let (buffer, reader) = (&mut state.buffer, &mut state.readers[key]);
-        if reader.next_refusal < state.refusals_ever {
-            let unread =
-                ((state.refusals_ever - reader.next_refusal) as usize).min(state.refusals.len());
-            reader.next_refusal = state.refusals_ever - unread.saturating_sub(1) as u64;
-            if let Some(refusal) = state.refusals.get(state.refusals.len() - unread) {
-                return Step::Refusal(Arc::clone(refusal));
-            }
+        let unread = (state.refusals_ever - reader.next_refusal).min(state.refusals.len() as u64);
+        if let Some((turn, refusal)) = state.refusals.get(state.refusals.len() - unread as usize)
+            && *turn <= reader.next
+        {
+            reader.next_refusal = state.refusals_ever - (unread - 1);
+            return Step::Refusal(Arc::clone(refusal));
         }
         if reader.next < buffer.first {
             reader.next = buffer.first;
@@ -242,7 +244,7 @@ impl Ring {
         if buffer.has(reader.next) {
             let segment = buffer.take(reader.next);
             reader.next += 1;
-            let parked = !buffer.has(reader.next) && state.ended.is_none();
+            let parked = !buffer.has(reader.next) && unread == 0 && state.ended.is_none();
             if parked {
                 state.park(key, waker);
             }
