@@ -11,7 +11,7 @@ use futures_core::Stream;
 use tokio::task::coop;
 use tokio::time::Sleep;
 
-use super::replay::Replay;
+use super::replay::{self, Replay};
 use super::ring::{Joiner, Ring, Step};
 use super::segment::{Batch, Segment};
 use super::{Delivery, End, Gap, GapReason, Start, SubscribeOptions, TypeFilter};
@@ -309,7 +309,7 @@ impl Subscription {
         let (gap, events) = match ready!(replay.poll(&self.scope, self.cursor, cx)) {
             Ok(page) => page,
             Err(error) => {
-                tracing::warn!("a replay failed: {error}");
+                replay::warn_of(&error);
                 self.finish(End::StoreFailed);
                 return Poll::Ready(None);
             }
