@@ -104,6 +104,10 @@ where
     let ending = std::future::poll_fn(|cx| {
         if stopping.as_mut().as_pin_mut().is_some_and(|stopping| stopping.poll(cx).is_ready()) {
             stopping.set(None);
+            // One that is kept alive has read its last request whole, and needs no lingering.
+            let mut activity = activity.lock();
+            activity.refused &= activity.phase != Phase::Idle || activity.write_blocked;
+            drop(activity);
             Pin::new(&mut connection).graceful_shutdown();
         }
         let finished = Pin::new(&mut connection).poll(cx).is_ready();

@@ -83,3 +83,21 @@ async fn a_stop_finishes_the_post_in_flight_delivers_it_and_ends_the_streams() {
     assert!(stream.frame().await.is_none());
     soon(app.server).await.unwrap();
 }
+
+#[tokio::test]
+async fn a_stop_does_not_wait_for_a_client_whose_last_request_was_refused() {
+    let mut app = App::start(Host::Ours).await;
+    let mut refused = app.raw("GET /nobody/events HTTP/1.1\r\n\r\n").await;
+    let mut seen = Vec::new();
+    while !seen.ends_with(b"}") {
+        assert_ne!(soon(refused.read_buf(&mut seen)).await.unwrap(), 0);
+    }
+    app.stop.take();
+    assert_eq!(soon(refused.read(&mut [0])).await.unwrap(), 0);
+
+    // From here the clock moves only if the server waits for a timer.
+    tokio::time::pause();
+    let before = tokio::time::Instant::now();
+    app.server.await.unwrap();
+    assert!(before.elapsed() < SHORT, "{:?}", before.elapsed());
+}
