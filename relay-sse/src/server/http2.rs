@@ -43,7 +43,7 @@ where
         (service.settings.uploads.timeout, service.stall_timeout());
     let streams = Streams { stall_timeout, open: Arc::default() };
     let open = Arc::downgrade(&streams.open);
-    let mut stopping = shared.stopping.subscribe();
+    let (mut draining, mut stopping) = (shared.draining.subscribe(), shared.stopping.subscribe());
     let asked = AtomicBool::new(false);
     let answer = service_fn(|request| {
         asked.store(true, Relaxed);
@@ -69,6 +69,8 @@ where
         let stop = tokio::select! {
             _ = connection.as_mut() => return,
             _ = stopping.wait_for(|stopping| *stopping), if !closing => true,
+            // Or a stream that is sent away would come back on this very connection.
+            _ = draining.changed(), if !closing => true,
             () = sleep(tick) => false,
         };
         // The executor itself holds one.

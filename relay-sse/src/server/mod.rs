@@ -48,6 +48,8 @@ pub struct Server {
 }
 
 struct Shared {
+    /// Tells the connections that are open when a drain begins.
+    draining: watch::Sender<()>,
     stopping: watch::Sender<bool>,
     in_flight: AtomicUsize,
 }
@@ -109,10 +111,15 @@ impl Server {
     /// Serves until `stop` completes. It then drains, stops listening, finishes the requests that
     /// are under way, sends every stream what was accepted, and ends the relay's subscriptions.
     pub async fn serve(self, listener: TcpListener, stop: impl Future<Output = ()>) {
-        let shared = Arc::new(Shared { stopping: watch::Sender::new(false), in_flight: 0.into() });
+        let shared = Arc::new(Shared {
+            draining: watch::Sender::new(()),
+            stopping: watch::Sender::new(false),
+            in_flight: 0.into(),
+        });
         let permits = Arc::new(Semaphore::new(self.max_connections));
         let stop = async {
             stop.await;
+            shared.draining.send_replace(());
             self.service.relay().drain(self.drain).await;
         };
         let (mut tasks, mut stop, mut warned) = (JoinSet::new(), pin!(stop), None);

@@ -143,3 +143,25 @@ async fn a_stop_finishes_the_post_in_flight_delivers_it_and_ends_the_stream() {
     assert!(memchr::memmem::find(&seen, br#"{"ok":true"#).is_some());
     soon(app.server).await.unwrap();
 }
+
+#[tokio::test]
+async fn a_drain_sends_new_streams_to_a_new_connection() {
+    let relay = relay_sse::Relay::builder().auto_channels(true).build().await.unwrap();
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let (address, (stop, stopped)) =
+        (listener.local_addr().unwrap(), tokio::sync::oneshot::channel());
+    let server = relay_sse::Server::new(relay_sse::RelayService::new(relay.clone()));
+    let server =
+        server.drain(Duration::from_secs(3600)).serve(listener, async { _ = stopped.await });
+    let mut app = App { relay, address, stop: Some(stop), server: tokio::spawn(server) };
+    let mut old = Client::connect(&app).await;
+    let mut stream = old.send("GET", "/demo/events", "").await;
+
+    app.stop.take();
+    let ask = || Request::get("http://relay.test/health").body(Full::default()).unwrap();
+    soon(async { while old.0.send_request(ask()).await.is_ok() {} }).await;
+    let mut new = Client::connect(&app).await;
+    assert_eq!(new.send("GET", "/ready", "").await.status(), 503);
+    assert_eq!(new.send("POST", "/demo", "meanwhile").await.status(), 200);
+    read_until(&mut stream, "meanwhile").await;
+}
