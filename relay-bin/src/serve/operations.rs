@@ -107,7 +107,7 @@ impl Collector for Figures {
             ConstGauge::new(value).encode(metric)?;
         }
 
-        let seconds = |end: Option<Duration>| end.map_or(f64::MAX, |end| end.as_secs_f64());
+        let seconds = |end: Option<Duration>| end.map_or(f64::INFINITY, |end| end.as_secs_f64());
         let buckets: Vec<_> =
             stats.store_latency.buckets().map(|(end, count)| (seconds(end), count)).collect();
         let help = "Time to store an event, with its wait and its sync.";

@@ -1,5 +1,10 @@
 //! `relay serve`: its banner, its admin key, and that each flag does its job.
 
+mod openapi;
+mod operations;
+#[cfg(unix)]
+mod tls;
+
 use hmac::{Hmac, KeyInit, Mac};
 use serde_json::json;
 use tempfile::TempDir;

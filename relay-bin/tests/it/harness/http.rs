@@ -56,6 +56,16 @@ impl Call {
         Ok(Reply { status: head.status.as_u16(), headers: head.headers, body })
     }
 
+    /// The answer, less its body if that is a stream.
+    pub(crate) async fn peek(self) -> Reply {
+        let (head, body) = self.open().await.expect("the server answers").into_parts();
+        let body = match head.headers.get("content-type") {
+            Some(kind) if kind == "text/event-stream" => Bytes::new(),
+            _ => within("the answer's body", body.collect()).await.unwrap().to_bytes(),
+        };
+        Reply { status: head.status.as_u16(), headers: head.headers, body }
+    }
+
     /// Opens an SSE stream that must be allowed.
     pub(crate) async fn stream(self) -> EventStream {
         let response = self.open().await.expect("the server answers");
