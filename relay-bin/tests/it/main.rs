@@ -2,6 +2,8 @@
 
 mod commands;
 mod config_file;
+#[cfg(unix)]
+mod descriptors;
 mod durability;
 mod harness;
 mod inspector;
