@@ -197,7 +197,7 @@ impl Printer {
             Activity::Masked(name) if ["authorization", "cookie"].contains(&name.as_str()) => {
                 output::warning(format_args!(
                     "the relay masked `{name}`, so it is left out; a sender's own is shown only to a reader with a token, and --header sets another"
-                ))
+                ));
             }
             Activity::Masked(name) => output::warning(format_args!(
                 "the relay masked `{name}` because it holds a secret, so it is not passed on; --header, --resign or the target's query can put yours in"
@@ -206,10 +206,10 @@ impl Printer {
                 "events that the relay did not verify are not re-signed; give the channel a signature",
             ),
             Activity::NotReported(error) => {
-                output::warning(format_args!("a result was not reported: {error}"))
+                output::warning(format_args!("a result was not reported: {error}"));
             }
             Activity::NotSaved(error) => {
-                output::warning(format_args!("{error}; a restart will repeat events"))
+                output::warning(format_args!("{error}; a restart will repeat events"));
             }
             _ => {}
         }

@@ -68,7 +68,7 @@ pub(super) async fn follow(args: Following, remote: &Remote) -> anyhow::Result<(
                 }
             }
             Update::Connected(_) => {
-                output::note(format_args!("Watching {}", channel.url().webhook()))
+                output::note(format_args!("Watching {}", channel.url().webhook()));
             }
             Update::Interrupted(error) => output::interrupted(&error),
             _ => {}

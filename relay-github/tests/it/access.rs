@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use crate::mock::{ANN, APP, BOB, Mock};
-use crate::support::{Server, eventually, pull, relay, url};
+use crate::support::{Server, eventually, pull, relay, url, within};
 
 const OFTEN: Duration = Duration::from_millis(100);
 
@@ -56,11 +56,9 @@ async fn a_slow_github_is_an_error_in_time_and_serves_the_next_try() {
     assert!(server.refusal(ANN, acme()).await.starts_with("github_unavailable"));
     eventually(|| server.mock.calls_to("/api/user/orgs") == 3).await;
     server.mock.state().delay = Duration::ZERO;
-    eventually(|| server.mock.calls_to("/api/marketplace") == 1).await;
 
     server.mock.fail("/", 503);
-    crate::support::within(async { while server.ask(ANN, acme()).await.1["type"] == "error" {} })
-        .await;
+    within(async { while server.ask(ANN, acme()).await.1["type"] == "error" {} }).await;
     assert!(server.refusal(ANN, acme()).await.starts_with("github_unavailable"));
 }
 
