@@ -64,7 +64,14 @@ test("every example payload gives the right address, or no notice", async (t) =>
     counts[name] = (counts[name] ?? 0) + 1;
   }
   t.diagnostic(`of ${examples.length} examples: ${JSON.stringify(counts)}`);
-  assert.ok(Object.keys(counts).length >= 5);
+  assert.deepEqual(Object.keys(counts).sort(), [
+    "check_run",
+    "check_suite",
+    "issue_comment",
+    "pull_request",
+    "pull_request_review",
+    "pull_request_review_comment",
+  ]);
 });
 
 test("Chromium's EventSource resumes the feed across a restart", needsChromium(), async (t) => {

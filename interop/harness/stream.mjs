@@ -20,7 +20,10 @@ export async function subscribe(t, url, { headers = {}, fallback } = {}) {
   const reader = {
     events,
     hasEnded: false,
-    next: async () => events[(await until("an event", () => events.length > taken && ++taken)) - 1],
+    next: async () => {
+      await until("an event", () => events.length > taken);
+      return events[taken++];
+    },
     close: () => stop.abort(),
   };
 
@@ -28,9 +31,9 @@ export async function subscribe(t, url, { headers = {}, fallback } = {}) {
   const open = async (from) => {
     const answer = await fetch(from, { headers: { "last-event-id": cursor, ...headers }, signal: stop.signal });
     assert.equal(answer.status, 200);
-    return /** @type {ReadableStream<Uint8Array>} */ (answer.body);
+    return /** @type {ReadableStream<Uint8Array<ArrayBuffer>>} */ (answer.body);
   };
-  /** @param {ReadableStream<Uint8Array>} body */
+  /** @param {ReadableStream<Uint8Array<ArrayBuffer>>} body */
   const read = async (body) => {
     /** @type {string[]} */
     let pieces = [];
@@ -45,7 +48,7 @@ export async function subscribe(t, url, { headers = {}, fallback } = {}) {
       }
     }
   };
-  /** @param {ReadableStream<Uint8Array>} first */
+  /** @param {ReadableStream<Uint8Array<ArrayBuffer>>} first */
   const follow = async (first) => {
     await read(first).catch(() => {});
     while (fallback && !stop.signal.aborted) await open(fallback).then(read).catch(() => sleep(100));

@@ -10,7 +10,7 @@ use bytesize::ByteSize;
 use clap::{CommandFactory, ValueHint};
 use relay_store::SqliteStore;
 
-use crate::{Cli, settings};
+use crate::{Cli, settings, units};
 
 const AFTER_HELP: &str = "\
 Example:
@@ -37,6 +37,7 @@ pub(crate) struct Args {
 
 pub(crate) async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let store = args.store.map_or_else(|| store_of_serve(args.config), Ok)?;
+    let store = units::expand_home(&store);
     let name = store.to_string_lossy();
     ensure!(
         !name.trim().eq_ignore_ascii_case("memory") && !name.contains("://"),

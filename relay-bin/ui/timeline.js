@@ -1,5 +1,6 @@
 // The rows of a list, newest first: history from the relay, joined with what comes live.
 import { explain, persist, sleep, statusOf } from "./api/http.js";
+import { MAX_REFUSALS } from "./live/feed.js";
 
 /** @import { EventRow, Filter, Page, RefusalRow, Row } from "./types.js" */
 /** @typedef {(query: Filter & { before: string | null }, signal: AbortSignal) => Promise<Page>} FetchPage */
@@ -204,7 +205,10 @@ export class Timeline {
   }
 
   #trim() {
-    const dropped = this.rows.splice(MAX_ROWS);
+    // A flood of refusals must not push the events out.
+    const stale = new Set(this.rows.filter(({ kind }) => kind === "refusal").slice(MAX_REFUSALS));
+    if (stale.size > 0) this.rows = this.rows.filter((row) => !stale.has(row));
+    const dropped = [...stale, ...this.rows.splice(MAX_ROWS)];
     dropped.forEach(({ id }) => this.#ids.delete(id));
     if (dropped.some(({ kind }) => kind === "event")) {
       this.next = this.rows.findLast(({ kind }) => kind === "event")?.id ?? null;

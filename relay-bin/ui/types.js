@@ -53,6 +53,8 @@
  * @property {number} subscribers
  * @property {string | null} lastEventAt
  * @property {number} maxHistory
+ * @property {number} [maxClients]
+ * @property {string} [rateLimit]
  * @property {string} [token]
  * @property {string} [forwardToken]
  * @property {Record<string, string | undefined>} [signature]

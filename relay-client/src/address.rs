@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use http::Uri;
 use percent_encoding::percent_decode_str;
-use relay_core::Secret;
+use relay_core::{CREDENTIAL_PARAMETERS, Secret};
 
 use crate::{ChannelClient, Client, Error, Transport};
 
@@ -135,9 +135,7 @@ impl FromStr for ChannelUrl {
         let token =
             url.query.split('&').filter_map(|pair| pair.split_once('=')).find(|(name, value)| {
                 !value.is_empty()
-                    && ["token", "key", "apikey"]
-                        .iter()
-                        .any(|known| known.eq_ignore_ascii_case(name))
+                    && CREDENTIAL_PARAMETERS.iter().any(|known| known.eq_ignore_ascii_case(name))
             });
         let token = token
             .map(|(_, value)| percent_decode_str(value).decode_utf8_lossy().into_owned().into());

@@ -106,7 +106,7 @@ impl ChannelClient {
     ///
     /// # Errors
     /// Without the right to forward.
-    pub async fn report(&self, id: EventId, result: &DeliveryResult) -> Result<(), Error> {
+    pub async fn report_result(&self, id: EventId, result: &DeliveryResult) -> Result<(), Error> {
         let result = result.clone();
         let json = sized(result.size(), move || encode_result(&result)).await;
         self.client
@@ -208,7 +208,7 @@ impl HistoryQuery {
     }
 
     /// Asks only for these types, as in `push,order.*`.
-    pub fn events(self, types: &str) -> Self {
+    pub fn types(self, types: &str) -> Self {
         Self { events: types.into(), ..self }
     }
 

@@ -38,7 +38,7 @@ pub use channel::{ChannelClient, HistoryPage, HistoryQuery};
 pub use client::Client;
 pub use error::Error;
 pub use event::{Event, Format, Gap, Request};
-pub use forward::{Activity, Delivery, Forwarder, Target};
+pub use forward::{Activity, DeliveryReport, Forwarder, Target};
 pub use relay_core::{Answer, DeliveryResult, EventId, Message, Secret, Signature, Start};
 pub use sign_in::PendingSignIn;
 pub use subscription::{Connection, SubscribeOptions, Subscription, Update};

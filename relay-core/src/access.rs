@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use crate::secret::Fingerprint;
-use crate::{Channel, ChannelConfig, Secret};
+use crate::store::ChannelKey;
+use crate::{Channel, ChannelConfig, Secret, Viewer};
 
 /// What a client wants to do with a channel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,6 +39,7 @@ pub enum AccessError {
 /// Knows credentials that the relay does not keep itself, such as signed tokens.
 pub trait Authenticator: Send + Sync + 'static {
     /// Until when `credential` acts as `channel`'s forward token; `None` if it does not.
+    /// Its subscriptions end then, or earlier if the channel's token is changed.
     fn forwards_until(&self, credential: &[u8], channel: &Channel) -> Option<SystemTime>;
 
     /// Whether `credential` is one of its own, which must be masked in events.
@@ -47,16 +49,30 @@ pub trait Authenticator: Send + Sync + 'static {
 /// Proof that a client was let in. A subscription made with it ends when it no longer holds.
 #[derive(Clone, Copy)]
 pub struct Grant {
+    /// `None` for all channels.
+    pub(crate) channel: Option<ChannelKey>,
+    /// The credential that was given; where an [`Authenticator`] vouched, the channel's token then.
     pub(crate) credential: Option<Fingerprint>,
     pub(crate) permission: Permission,
-    /// Set if an [`Authenticator`] vouched for the credential.
+    /// Set if an [`Authenticator`] vouched.
     pub(crate) expires: Option<SystemTime>,
 }
 
 impl Grant {
     /// Whether the client gave no valid credential, and sees only what is public.
     pub fn is_anonymous(&self) -> bool {
-        self.credential.is_none()
+        self.credential.is_none() && self.expires.is_none()
+    }
+
+    /// How much of an event the client may see.
+    pub fn viewer(&self) -> Viewer {
+        if self.is_anonymous() { Viewer::Anonymous } else { Viewer::Trusted }
+    }
+
+    /// Whether it was given for this subscription. A key that reads all channels reads each.
+    pub(crate) fn covers(&self, channel: Option<ChannelKey>, forwarder: bool) -> bool {
+        (self.channel == channel || self.channel.is_none() && !self.is_anonymous())
+            && (!forwarder || self.permission == Permission::Forward)
     }
 }
 
@@ -110,11 +126,12 @@ impl Keys {
             _ if has_keys => return Err(refuse(given, NEEDED)),
             _ => return Err(AccessError::NoKey(NEEDED)),
         }
-        Ok(Grant { credential: given, permission: Permission::Read, expires: None })
+        Ok(Grant { channel: None, credential: given, permission: Permission::Read, expires: None })
     }
 
     pub(crate) fn channel(
         &self,
+        key: ChannelKey,
         config: &ChannelConfig,
         given: Option<Fingerprint>,
         permission: Permission,
@@ -129,14 +146,25 @@ impl Keys {
             Permission::Forward if known => return Err(AccessError::ReadOnly(FORWARD_TOKEN)),
             Permission::Forward => return Err(refuse(given, FORWARD_TOKEN)),
         }
-        Ok(Grant { credential: given.filter(|_| known), permission, expires: None })
+        Ok(Grant {
+            channel: Some(key),
+            credential: given.filter(|_| known),
+            permission,
+            expires: None,
+        })
     }
 
     /// Whether a stream that began under `grant` may go on now that the channel is `config`.
-    pub(crate) fn still_holds(&self, config: &ChannelConfig, grant: &Grant) -> bool {
-        grant.expires.is_some()
-            || self
-                .channel(config, grant.credential, grant.permission)
-                .is_ok_and(|now| now.is_anonymous() == grant.is_anonymous())
+    pub(crate) fn still_holds(
+        &self,
+        key: ChannelKey,
+        config: &ChannelConfig,
+        grant: &Grant,
+    ) -> bool {
+        if grant.expires.is_some() {
+            return config.token.as_ref().map(Secret::fingerprint) == grant.credential;
+        }
+        self.channel(key, config, grant.credential, grant.permission)
+            .is_ok_and(|now| now.is_anonymous() == grant.is_anonymous())
     }
 }

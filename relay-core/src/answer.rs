@@ -70,7 +70,7 @@ impl DeliveryResult {
 
     /// Says that the body is only the start of what the target sent.
     #[must_use]
-    pub fn truncated(mut self, truncated: bool) -> Self {
+    pub fn with_truncated(mut self, truncated: bool) -> Self {
         self.truncated = truncated;
         self
     }

@@ -11,6 +11,7 @@ use crate::{ChannelId, ConfigError, InvalidChannelId, RateLimit, VerifyError};
 pub enum BuildError {
     /// A setting cannot be used.
     #[error("{setting} {problem}")]
+    #[non_exhaustive]
     Setting {
         /// The setting, in words.
         setting: &'static str,
@@ -115,6 +116,9 @@ pub enum SubscribeError {
     /// The client's address has this many subscribers, which is the limit.
     #[error("your address has reached the limit of {0} subscribers; close one of its streams")]
     AddressFull(usize),
+    /// The grant is for another channel, or only reads where a forwarder's is needed.
+    #[error("the grant does not allow this subscription; authorize the client for it first")]
+    NotAllowed,
     /// The relay is stopping.
     #[error("the relay is stopping; try again shortly")]
     Shutdown,

@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use crate::store::ChannelKey;
-use crate::{ChannelId, EventId, Message, View};
+use crate::{ChannelId, EventId, Message, View, Viewer};
 
 /// Roughly what an event costs beyond its request, so that empty ones count against byte limits.
 const OVERHEAD: usize = 320;
@@ -107,9 +107,9 @@ impl Event {
         &self.draft.message
     }
 
-    /// The request as a reader may see it. An `anonymous` reader is one who gave no credential.
-    pub fn view(&self, anonymous: bool) -> View<'_> {
-        View::new(&self.draft, anonymous)
+    /// The request as `viewer` may see it.
+    pub fn view(&self, viewer: Viewer) -> View<'_> {
+        View::new(&self.draft, viewer)
     }
 
     /// The provider or algorithm whose signature was checked on it, if any was.

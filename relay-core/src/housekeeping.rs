@@ -23,7 +23,7 @@ pub(crate) fn start(shared: &Arc<Shared>) {
 
 async fn next_round(shared: &Weak<Shared>) -> Option<Arc<Shared>> {
     sleep(SWEEP_INTERVAL).await;
-    shared.upgrade().filter(|shared| !shared.registry.is_ended())
+    shared.upgrade().filter(|shared| !shared.closed.load(Relaxed))
 }
 
 async fn sweep_rings(shared: Weak<Shared>) {

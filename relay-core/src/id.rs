@@ -76,7 +76,8 @@ impl ChannelId {
         Self("github".into())
     }
 
-    pub(crate) fn is_minted(&self) -> bool {
+    /// Whether [`mint`](Self::mint) made it.
+    pub fn is_minted(&self) -> bool {
         self.0.len() == 36 && self.0[30..] == checksum(&self.0[..30])
     }
 

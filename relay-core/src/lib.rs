@@ -59,7 +59,7 @@ pub use log::{
     Batch, Delivery, Encoded, Encoding, End, Gap, GapReason, Start, SubscribeOptions, Subscription,
     TypeFilter,
 };
-pub use mask::{MASKED, View};
+pub use mask::{CREDENTIAL_PARAMETERS, MASKED, View, Viewer};
 pub use message::Message;
 pub use rate::{InvalidRateLimit, RateLimit};
 pub use relay::{Relay, RelayBuilder};

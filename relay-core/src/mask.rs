@@ -14,7 +14,18 @@ use crate::{Message, Secret};
 pub const MASKED: &str = "[MASKED]";
 
 const HIDDEN_FROM_ANONYMOUS: [&str; 2] = ["authorization", "cookie"];
-const CREDENTIAL_PARAMETERS: [&str; 3] = ["token", "key", "apikey"];
+/// The query parameters that may carry a credential, in any letter case. They are masked if they do.
+pub const CREDENTIAL_PARAMETERS: &[&str] = &["token", "key", "apikey"];
+
+/// Who looks at an event. A [`Grant`](crate::Grant::viewer) says which its client is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Viewer {
+    /// Someone who gave no credential, from whom a sender's `Authorization` and `Cookie` are hidden.
+    Anonymous,
+    /// Someone who gave a credential, or whom the embedding program has let in.
+    Trusted,
+}
 
 /// An event's headers as one reader may see them.
 #[derive(Clone, Copy, Debug)]
@@ -24,8 +35,8 @@ pub struct View<'a> {
 }
 
 impl<'a> View<'a> {
-    pub(crate) fn new(draft: &'a Draft, anonymous: bool) -> Self {
-        Self { draft, anonymous }
+    pub(crate) fn new(draft: &'a Draft, viewer: Viewer) -> Self {
+        Self { draft, anonymous: viewer == Viewer::Anonymous }
     }
 
     /// All headers in order, with [`MASKED`] in place of what this reader may not see.

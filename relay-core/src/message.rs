@@ -131,7 +131,7 @@ impl Message {
     }
 
     /// The body as text, decoded by its byte-order mark, else by the charset that `Content-Type`
-    /// declares, else as UTF-8. `None` if it is compressed or does not decode.
+    /// declares, else as UTF-8. `None` if it does not decode. It is never decompressed.
     pub fn text(&self) -> Option<Cow<'_, str>> {
         let coding = self.headers.get("content-encoding");
         let compressed = coding.is_some_and(|coding| !coding.eq_ignore_ascii_case(b"identity"));

@@ -60,7 +60,7 @@ impl Latency {
 }
 
 /// What this process has done since it started, and how it stands now.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Stats {
     /// Events stored.

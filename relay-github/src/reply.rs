@@ -3,9 +3,11 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::Stream;
+use futures_util::{Stream, StreamExt};
 use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE};
 use http::{HeaderName, HeaderValue, Method, StatusCode};
+use http_body::Frame;
+use http_body_util::StreamBody;
 use relay_core::Secret;
 use relay_sse::{ApiError, Call, RelayBody};
 
@@ -24,8 +26,8 @@ pub(crate) fn events(
     heartbeat: Duration,
     frames: impl Stream<Item = Bytes> + Send + 'static,
 ) -> Response {
-    let mut response =
-        with(Response::new(RelayBody::from_stream(frames)), CONTENT_TYPE, "text/event-stream");
+    let body = RelayBody::streaming(StreamBody::new(frames.map(|frame| Ok(Frame::data(frame)))));
+    let mut response = with(Response::new(body), CONTENT_TYPE, "text/event-stream");
     response.headers_mut().insert("x-relay-heartbeat", (heartbeat.as_millis() as u64).into());
     let response = with(response, CACHE_CONTROL, "no-cache, no-transform");
     with(response, HeaderName::from_static("x-accel-buffering"), "no")

@@ -6,7 +6,6 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use futures_core::Stream;
 use http_body::{Body, Frame, SizeHint};
 
 use crate::stream::EventStream;
@@ -23,13 +22,13 @@ pub struct RelayBody {
 enum Source {
     None,
     Events(Box<EventStream>),
-    Custom(Pin<Box<dyn Stream<Item = Bytes> + Send>>),
+    Custom(Pin<Box<dyn Body<Data = Bytes, Error = Infallible> + Send>>),
 }
 
 impl RelayBody {
-    /// A body that sends what `stream` yields, for an [`Extension`](crate::Extension).
-    pub fn from_stream(stream: impl Stream<Item = Bytes> + Send + 'static) -> Self {
-        Self { ready: Bytes::new(), source: Source::Custom(Box::pin(stream)) }
+    /// A body that sends what `body` yields, for an [`Extension`](crate::Extension)'s stream.
+    pub fn streaming(body: impl Body<Data = Bytes, Error = Infallible> + Send + 'static) -> Self {
+        Self { ready: Bytes::new(), source: Source::Custom(Box::pin(body)) }
     }
 
     pub(crate) fn events(opening: Bytes, stream: EventStream) -> Self {
@@ -69,7 +68,7 @@ impl Body for RelayBody {
         let Self { ready, source } = self.get_mut();
         let data = match source {
             Source::None => (!ready.is_empty()).then(|| std::mem::take(ready)),
-            Source::Custom(stream) => ready!(stream.as_mut().poll_next(cx)),
+            Source::Custom(body) => return body.as_mut().poll_frame(cx),
             Source::Events(stream) => {
                 if ready.is_empty() {
                     *ready = ready!(stream.poll_chunk(cx)).unwrap_or_default();

@@ -11,8 +11,8 @@ use http::request::Parts;
 use http::uri::Authority;
 use percent_encoding::percent_decode_str;
 use relay_core::{
-    AccessError, Channel, Grant, Headers, Message, Permission, Relay, Start, SubscribeOptions,
-    TypeFilter,
+    AccessError, CREDENTIAL_PARAMETERS, Channel, Grant, Headers, Message, Permission, Relay, Start,
+    SubscribeOptions, TypeFilter,
 };
 
 use crate::guessing::Attempt;
@@ -153,7 +153,7 @@ impl Call {
             let mut pairs =
                 self.head.uri.query()?.split('&').filter_map(|pair| pair.split_once('='));
             let is_credential = |name: &str| {
-                ["token", "key", "apikey"].iter().any(|known| known.eq_ignore_ascii_case(name))
+                CREDENTIAL_PARAMETERS.iter().any(|known| known.eq_ignore_ascii_case(name))
             };
             let (_, value) =
                 pairs.find(|(name, value)| is_credential(name) && !value.is_empty())?;

@@ -4,7 +4,7 @@ use std::fmt;
 use std::time::{Duration, Instant};
 
 use http::header::{ALLOW, CONNECTION, RETRY_AFTER, WWW_AUTHENTICATE};
-use http::{HeaderName, HeaderValue, Response, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use parking_lot::Mutex;
 use relay_core::store::StoreError;
 use relay_core::{
@@ -25,14 +25,19 @@ struct Refusal {
     status: StatusCode,
     error: &'static str,
     message: String,
-    header: Option<(HeaderName, HeaderValue)>,
+    headers: HeaderMap,
 }
 
 impl ApiError {
     /// A refusal whose `message` names the cause and what to do.
     pub fn new(status: StatusCode, message: impl fmt::Display) -> Self {
         let error = status.canonical_reason().unwrap_or("Error");
-        Self(Box::new(Refusal { status, error, message: message.to_string(), header: None }))
+        Self(Box::new(Refusal {
+            status,
+            error,
+            message: message.to_string(),
+            headers: HeaderMap::new(),
+        }))
     }
 
     /// Sets `error`, which is otherwise the status's own name.
@@ -56,7 +61,7 @@ impl ApiError {
     /// The answer to send.
     pub fn into_response(self) -> Response<RelayBody> {
         let mut response = reply::json(self.0.status, self.to_json());
-        response.headers_mut().extend(self.0.header);
+        response.headers_mut().extend(self.0.headers);
         response
     }
 
@@ -67,10 +72,10 @@ impl ApiError {
         })
     }
 
-    /// Sets the one header that goes with it, in place of any other.
+    /// Sets a header of the answer.
     #[must_use]
     pub fn with_header(mut self, name: HeaderName, value: HeaderValue) -> Self {
-        self.0.header = Some((name, value));
+        self.0.headers.insert(name, value);
         self
     }
 
@@ -193,6 +198,7 @@ impl From<SubscribeError> for ApiError {
             SubscribeError::AddressFull(_) => {
                 Self::new(StatusCode::TOO_MANY_REQUESTS, error).retry_after(Duration::from_secs(5))
             }
+            SubscribeError::NotAllowed => Self::new(StatusCode::FORBIDDEN, error),
             SubscribeError::Store(error) => error.into(),
             _ => Self::unavailable(error),
         }

@@ -42,7 +42,7 @@ impl EventStream {
             self.note_progress();
             return Poll::Ready(Some(frames));
         }
-        if self.heartbeat.as_mut().poll(cx).is_ready() && self.subscription.end().is_none() {
+        if self.heartbeat.as_mut().poll(cx).is_ready() && self.subscription.end_reason().is_none() {
             self.heartbeat.as_mut().reset(Instant::now() + self.interval);
             self.note_progress();
             return Poll::Ready(Some(self.beat()));

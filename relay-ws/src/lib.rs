@@ -28,6 +28,7 @@ use std::fmt;
 
 use bytes::Bytes;
 use http::{Method, Response};
+use relay_core::CREDENTIAL_PARAMETERS;
 use relay_sse::{ApiError, Call, Extension, ExtensionFuture, RelayBody};
 
 pub use self::tunnel::{Accounts, User};
@@ -39,6 +40,7 @@ type Outcome = Result<Response<RelayBody>, ApiError>;
 #[must_use]
 pub struct WebSockets {
     accounts: Option<Box<dyn Accounts>>,
+    room: tunnel::Room,
 }
 
 impl WebSockets {
@@ -76,14 +78,14 @@ impl Extension for WebSockets {
             return Box::pin(tunnel::create(call, accounts));
         };
         // A tunnel's client would take a listener's greeting for a request, and it sends no query.
-        if ["apikey", "token", "key"].iter().any(|name| call.parameter(name).is_some()) {
+        if CREDENTIAL_PARAMETERS.iter().any(|name| call.parameter(name).is_some()) {
             Box::pin(listener::open(call, name))
         } else {
-            Box::pin(tunnel::attach(call, name, accounts))
+            Box::pin(tunnel::attach(call, name, accounts, self.room.share()))
         }
     }
 
-    fn is_open(&self, call: &Call) -> bool {
+    fn allows_cross_origin(&self, call: &Call) -> bool {
         call.route() != "new"
     }
 }

@@ -14,6 +14,7 @@ pub(super) fn is_installed() -> bool {
     Path::new(NGINX).exists() && Path::new(MODULE).exists()
 }
 
+/// It gets more history than the relay's 50 events, with which it loses some under 64 senders.
 pub(super) fn start(cores: &[usize], workload: &Workload) -> Result<Server> {
     let connections = 2 * (workload.subscribers + workload.publishers) + 64;
     Server::start(NGINX, cores, |command, address, folder| {
@@ -41,7 +42,7 @@ pub(super) fn start(cores: &[usize], workload: &Workload) -> Result<Server> {
                     location ~ ^/([\w-]+)$ {{
                         nchan_publisher;
                         nchan_channel_id $1;
-                        nchan_message_buffer_length 50;
+                        nchan_message_buffer_length 1000;
                     }}
                 }}
             }}"

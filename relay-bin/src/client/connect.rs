@@ -110,7 +110,8 @@ impl Remote {
     }
 
     fn admin_of(&self, known: &Known, relay: &RelayUrl) -> anyhow::Result<Client> {
-        let (relay, key) = known.route(relay, true);
+        let (relay, key) =
+            known.route(relay, known.url.as_ref().is_none_or(|set| is_same(set, relay)));
         Ok(key.into_iter().fold(Client::new(relay, self.transport()?), Client::with_token))
     }
 

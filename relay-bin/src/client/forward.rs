@@ -8,7 +8,8 @@ use anyhow::Context;
 use etcetera::BaseStrategy;
 use http::{HeaderName, HeaderValue};
 use relay_client::{
-    Activity, ChannelUrl, Connection, Delivery, Error, Forwarder, Secret, Signature, Start, Target,
+    Activity, ChannelUrl, Connection, DeliveryReport, Error, Forwarder, Secret, Signature, Start,
+    Target,
 };
 use serde_json::json;
 use tokio::sync::Notify;
@@ -21,6 +22,7 @@ use crate::units;
 
 /// A history below this may well not cover a night away.
 const SHORT_HISTORY: u64 = 1000;
+const SHORT_AGE: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
@@ -96,7 +98,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
     let mut printer =
         Printer { json: args.json, url: channel.url().clone(), target: target.clone(), last: None };
     let mut forwarder = Forwarder::new(channel, target)
-        .events(&args.events.join(","))
+        .types(&args.events.join(","))
         .concurrency(args.concurrency)
         .timeout(args.timeout)
         .retries(args.retries);
@@ -175,7 +177,7 @@ impl Printer {
             }
             Activity::Connected(connection) => self.connected(connection),
             Activity::Interrupted(error) => output::interrupted(&error),
-            Activity::Retrying(delivery, pause) => {
+            Activity::Retrying { attempt: delivery, pause, .. } => {
                 let outcome = delivery
                     .result
                     .outcome()
@@ -232,11 +234,18 @@ impl Printer {
                 self.url.name()
             ));
         }
+        if let Some(age) = connection.max_age.filter(|age| *age < SHORT_AGE) {
+            output::warning(format_args!(
+                "the channel keeps events for {}, so they are lost if you are away for longer; see `relay channels update {} --max-age`",
+                humantime::format_duration(age),
+                self.url.name()
+            ));
+        }
         output::note(format_args!("Forwarding {} to {}", self.url.webhook(), self.target));
     }
 }
 
-fn to_line(delivery: &Delivery) -> String {
+fn to_line(delivery: &DeliveryReport) -> String {
     let result = &delivery.result;
     let outcome = match result.outcome() {
         Ok(answer) => output::status(answer.status()),
@@ -254,7 +263,7 @@ fn to_line(delivery: &Delivery) -> String {
     )
 }
 
-fn to_json(delivery: &Delivery) -> serde_json::Value {
+fn to_json(delivery: &DeliveryReport) -> serde_json::Value {
     let result = &delivery.result;
     json!({
         "id": delivery.id,

@@ -98,7 +98,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
 
 async fn list(channel: &ChannelClient, args: &Args) -> anyhow::Result<()> {
     let query = HistoryQuery::new()
-        .events(&args.events.join(","))
+        .types(&args.events.join(","))
         .text(args.search.as_deref().unwrap_or_default())
         .format(if args.json { Format::Envelope } else { Format::Summary });
     let mut rows = vec![["TIME", "TYPE", "REQUEST", "SIZE", "ID"].map(String::from)];

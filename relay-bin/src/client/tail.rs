@@ -51,7 +51,7 @@ pub(super) async fn follow(args: Following, remote: &Remote) -> anyhow::Result<(
     let channel = args.channel.client(remote).await?;
     let options = SubscribeOptions::new()
         .start(args.since.unwrap_or_default())
-        .events(&args.events.join(","))
+        .types(&args.events.join(","))
         .format(if args.request { Format::Request } else { Format::Envelope });
     let mut subscription = channel.subscribe(options);
     let (json, mut printed) = (args.json || args.request, 0);

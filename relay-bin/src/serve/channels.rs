@@ -1,50 +1,45 @@
 //! Applies the channels of the config file and of `--channel`, never opening a closed one unasked.
 
-use anyhow::Context;
-use relay_core::{ChannelConfig, ChannelError, ChannelId, Relay};
+use relay_core::{ChannelConfig, ChannelError, ChannelId, Relay, RelayBuilder};
 
 use crate::settings::Declaration;
 
-pub(super) async fn apply(
-    relay: &Relay,
+pub(super) fn declare(
+    mut builder: RelayBuilder,
     declared: &[Declaration],
     named: &[ChannelId],
-) -> anyhow::Result<()> {
-    for declaration in declared {
-        let id = declaration.config.id();
-        if let Some(stored) = relay.channel(id.as_str()) {
-            for key in declaration.over(&stored.config()).1 {
-                tracing::warn!(
-                    "{}: channel '{id}' keeps its {key}, which the file leaves out; to drop it, write {key} = false",
-                    declaration.origin()
-                );
-            }
-        }
-        match upsert(relay, &declaration.config, |stored| declaration.over(stored).0).await {
-            Err(ChannelError::Config(error)) => return Err(declaration.blame(&error).into()),
-            other => other.with_context(|| format!("cannot set up channel '{id}'"))?,
-        }
+) -> RelayBuilder {
+    for declaration in declared.iter().cloned() {
+        let fresh = declaration.config.clone();
+        builder = builder.channel_with(fresh, move |stored| declaration.over(stored).0);
     }
-    for id in named {
-        // An update that changes nothing still makes an automatic channel permanent.
-        let applied = upsert(relay, &ChannelConfig::new(id.clone()), ChannelConfig::clone).await;
-        applied.with_context(|| format!("cannot set up channel '{id}'"))?;
-    }
-    Ok(())
+    // A merge that changes nothing still makes an automatic channel permanent.
+    named.iter().fold(builder, |builder, id| {
+        builder.channel_with(ChannelConfig::new(id.clone()), ChannelConfig::clone)
+    })
 }
 
-async fn upsert(
-    relay: &Relay,
-    fresh: &ChannelConfig,
-    change: impl Fn(&ChannelConfig) -> ChannelConfig,
-) -> Result<(), ChannelError> {
-    let name = fresh.id().as_str();
-    if relay.channel(name).is_none() {
-        match relay.create_channel(fresh.clone()).await {
-            // Another node on the same store was quicker.
-            Err(ChannelError::Exists(_)) => {}
-            other => return other.map(drop),
+pub(super) fn warn_of_kept_guards(relay: &Relay, declared: &[Declaration]) {
+    for declaration in declared {
+        let id = declaration.config.id();
+        let Some(channel) = relay.channel(id.as_str()) else { continue };
+        for key in declaration.over(&channel.config()).1 {
+            tracing::warn!(
+                "{}: channel '{id}' keeps its {key}, which the file leaves out; to drop it, write {key} = false",
+                declaration.origin()
+            );
         }
     }
-    relay.update_channel(name, |stored| Ok(change(stored))).await.map(drop)
+}
+
+/// Lays a channel's failure at its line of the config file, where it has one.
+pub(super) fn blame(
+    declared: &[Declaration],
+    id: &ChannelId,
+    error: ChannelError,
+) -> anyhow::Error {
+    match (declared.iter().find(|declaration| declaration.config.id() == id), error) {
+        (Some(declaration), ChannelError::Config(error)) => declaration.blame(&error).into(),
+        (_, error) => anyhow::Error::new(error).context(format!("cannot set up channel '{id}'")),
+    }
 }

@@ -143,7 +143,7 @@ impl Flags {
         let builder = Feed::builder(self.github()?, secret)
             .allowed_events(&self.github_allowed_events)
             .max_connections(self.github_max_connections)
-            .max_connections_per_ip(self.github_max_connections_per_ip)
+            .max_connections_per_address(self.github_max_connections_per_ip)
             .recheck(self.github_recheck)
             .enforce_tiers(self.github_enforce_tiers);
         let builder = self

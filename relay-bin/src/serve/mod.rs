@@ -59,11 +59,11 @@ async fn open(
     admin_key: &Secret,
     builder: RelayBuilder,
 ) -> anyhow::Result<Relay> {
-    let mut builder = builder
+    let mut builder = channels::declare(builder, &sources.channels, &args.channel)
         .admin_key(admin_key.clone())
         .public_log(args.public_log_stream)
         .max_subscribers(args.max_clients)
-        .retention(args.retention)
+        .default_max_age(args.retention)
         .auto_channels(args.auto_channels)
         .max_auto_channels(args.max_auto_channels)
         .auto_channel_idle(args.auto_channel_idle);
@@ -82,12 +82,13 @@ async fn open(
     if let Some(url) = &args.public_url {
         builder = builder.public_url(url);
     }
-    builder.build().await.map_err(|error| match &error {
+    builder.build().await.map_err(|error| match error {
         // A setting's name in words, such as "the read key", spells its flag.
         BuildError::Setting { setting, .. } => {
             let flag = setting.trim_start_matches("the ").replace(' ', "-").to_ascii_lowercase();
             sources.blame(&flag, &error).into()
         }
+        BuildError::Channel(id, error) => channels::blame(&sources.channels, &id, error),
         _ => error.into(),
     })
 }
@@ -141,7 +142,7 @@ async fn serve(
     if let Some(certificate) = &certificate {
         server = server.tls(certificate.tls.clone());
     }
-    channels::apply(relay, &sources.channels, &args.channel).await?;
+    channels::warn_of_kept_guards(relay, &sources.channels);
     // Before the banner, since whoever reads that may send a signal at once.
     let signals = Signals::watch().context("cannot watch for signals")?;
     #[cfg(unix)]

@@ -28,7 +28,7 @@ impl Extension for Operations {
         Box::pin(std::future::ready(answer(&call)))
     }
 
-    fn is_open(&self, call: &Call) -> bool {
+    fn allows_cross_origin(&self, call: &Call) -> bool {
         call.route() != "metrics"
     }
 }

@@ -16,7 +16,7 @@ const GUARDS: [&str; 3] = ["token", "forwardToken", "signature"];
 const VERBATIM: [&str; 2] = ["respond.headers", "respond.body"];
 
 /// A channel that the config file declares.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Declaration {
     pub(crate) config: ChannelConfig,
     dropped: Vec<&'static str>,
@@ -60,7 +60,7 @@ impl Declaration {
 }
 
 /// Where a channel and its fields stand in the file.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Places {
     channel: String,
     /// By a field's name in JSON: its line, and its name as the file spells it.

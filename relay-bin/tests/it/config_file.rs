@@ -125,6 +125,31 @@ async fn channels_are_applied_at_each_start_and_keep_their_history() {
 }
 
 #[tokio::test]
+async fn a_lower_default_does_not_trim_channels_that_ask_for_more() {
+    let dir = TempDir::new().unwrap();
+    let mut server = Server::launch(command(dir.path(), "[channels.a]\n[channels.b]")).await;
+    for channel in ["a", "b"].repeat(5) {
+        server.publish(channel, "{}").await;
+    }
+    let file = "default-history = 2\n[channels.a]\nmax-history = 9\n[channels.b]\nmax-history = 9";
+    std::fs::write(dir.path().join("relay.toml"), file).unwrap();
+    server.restart().await;
+    for path in ["/a/history", "/b/history"] {
+        assert_eq!(server.get(path).await.json()["events"].as_array().unwrap().len(), 5, "{path}");
+    }
+}
+
+#[tokio::test]
+async fn a_tunnels_name_cannot_be_declared() {
+    let dir = TempDir::new().unwrap();
+    let mut server = Server::launch(command(dir.path(), "")).await;
+    server.call("GET", "/new?channel_id=orders").bearer(ADMIN_KEY).send().await.expect(200);
+    server.process.stop().await;
+    let output = Process::spawn(&mut command(dir.path(), "\n[channels.orders]")).wait().await;
+    assert_contains(&output.stderr, "relay.toml:2: `id` is the name of a tunnel");
+}
+
+#[tokio::test]
 async fn only_an_explicit_false_drops_a_token_or_a_signature() {
     let dir = TempDir::new().unwrap();
     let closed = "[channels.orders]\ntoken = { env = 'ORDERS_TOKEN' }\nforward-token = 'the-token-of-the-forwarder'\n\

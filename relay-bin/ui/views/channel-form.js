@@ -23,6 +23,8 @@ export function openChannelForm(client, channel, onDone) {
       min: "0",
       placeholder: "The relay’s default",
     }),
+    maxClients: textInput({ value: channel?.maxClients?.toString(), type: "number", min: "1", placeholder: "No cap" }),
+    rateLimit: textInput({ value: channel?.rateLimit, placeholder: "600/min" }),
     eventHeader: textInput({ value: channel?.eventHeader, placeholder: "X-Event-Type" }),
     eventPath: textInput({ value: channel?.eventPath, placeholder: "/type" }),
   };
@@ -68,6 +70,8 @@ export function openChannelForm(client, channel, onDone) {
         { class: "disclosure" },
         h("summary", {}, "More settings"),
         field("Events to keep", inputs.maxHistory),
+        field("Most subscribers at once", inputs.maxClients),
+        field("Rate limit", inputs.rateLimit),
         field("Header with the event’s type", inputs.eventHeader),
         field("JSON pointer to the event’s type", inputs.eventPath),
         h("label", { class: "check" }, dedupe, "Drop the provider’s retries"),

@@ -17,9 +17,15 @@ pub enum Activity {
     /// Events may have been missed.
     Gap(Gap),
     /// An event is done with, for better or worse.
-    Delivered(Delivery),
-    /// An attempt failed, and the next comes after this pause.
-    Retrying(Delivery, Duration),
+    Delivered(DeliveryReport),
+    /// An attempt failed, and another will follow.
+    #[non_exhaustive]
+    Retrying {
+        /// The attempt that failed.
+        attempt: DeliveryReport,
+        /// The time until the next.
+        pause: Duration,
+    },
     /// The target cannot be reached, and events wait for it. Said once an outage.
     TargetDown(Error),
     /// The relay masked this header or `?parameter`, so it is left out. Said once a name.
@@ -35,7 +41,7 @@ pub enum Activity {
 /// An event, and how the target took it. Its texts are the sender's.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
-pub struct Delivery {
+pub struct DeliveryReport {
     /// The event's id.
     pub id: EventId,
     /// The event's type.
@@ -50,7 +56,7 @@ pub struct Delivery {
     pub attempts: u32,
 }
 
-impl Delivery {
+impl DeliveryReport {
     pub(super) fn new(
         event: &Event,
         request: &Request,

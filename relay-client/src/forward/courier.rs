@@ -5,12 +5,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
+use hyper_util::client::legacy::connect::capture_connection;
 use relay_core::{Answer, DeliveryResult, EventId};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, timeout};
 
 use super::rewrite::Rewrite;
-use super::{Activity, Delivery};
+use super::{Activity, DeliveryReport};
 use crate::backoff::{Backoff, retry_after};
 use crate::error::is_temporary;
 use crate::transport::{Failure, read_body};
@@ -40,6 +41,8 @@ enum Attempt {
     Failed(DeliveryResult, Option<Duration>),
     /// The app is not there.
     Down(Error),
+    /// Its port took the request and hung up, and now hangs up on everyone.
+    Gone(Error),
 }
 
 impl Courier {
@@ -49,9 +52,10 @@ impl Courier {
         event: Event,
         request: Request,
         connection: Connection,
-    ) -> Option<Delivery> {
+    ) -> Option<DeliveryReport> {
         let request = Arc::new(request);
         let (mut while_down, mut after_error, mut attempts) = (WHILE_DOWN, AFTER_ERROR, 1);
+        let mut was_gone = false;
         let result = loop {
             // A sender that hears of a failure sends again itself, so a retry would be a duplicate.
             let sender_waits = request.awaited
@@ -60,12 +64,13 @@ impl Courier {
             let max_body =
                 if request.awaited { connection.max_body } else { DeliveryResult::MAX_KEPT_BODY };
             let began = Instant::now();
-            let attempt = self.attempt(event.id(), &request, max_body).await;
+            let attempt = self.attempt(event.id(), &request, max_body, was_gone).await;
+            was_gone |= matches!(attempt, Attempt::Gone(_));
             let pause = match attempt {
-                Attempt::Down(error) if sender_waits => {
+                Attempt::Down(error) | Attempt::Gone(error) if sender_waits => {
                     break DeliveryResult::new(Err(error.to_string()), began.elapsed());
                 }
-                Attempt::Down(error) => {
+                Attempt::Down(error) | Attempt::Gone(error) => {
                     if !self.target_is_down.swap(true, Ordering::Relaxed) {
                         self.tell(Activity::TargetDown(error));
                     }
@@ -73,10 +78,8 @@ impl Courier {
                 }
                 Attempt::Failed(result, asked) if !sender_waits && attempts <= self.retries => {
                     let pause = after_error.pause(asked);
-                    self.tell(Activity::Retrying(
-                        Delivery::new(&event, &request, result, attempts),
-                        pause,
-                    ));
+                    let attempt = DeliveryReport::new(&event, &request, result, attempts);
+                    self.tell(Activity::Retrying { attempt, pause });
                     attempts += 1;
                     pause
                 }
@@ -86,7 +89,7 @@ impl Courier {
                 return None;
             }
         };
-        Some(Delivery::new(&event, &request, result, attempts))
+        Some(DeliveryReport::new(&event, &request, result, attempts))
     }
 
     async fn attempt(
@@ -94,29 +97,44 @@ impl Courier {
         id: EventId,
         request: &Arc<Request>,
         max_body: usize,
+        was_gone: bool,
     ) -> Attempt {
         // Made anew each time, so that its signature is fresh.
         let (courier, original) = (Arc::clone(self), Arc::clone(request));
         match sized(request.message.body().len(), move || courier.rewrite.apply(id, &original))
             .await
         {
-            Ok(outgoing) => self.exchange(outgoing, max_body).await,
+            Ok(outgoing) => self.exchange(outgoing, max_body, was_gone).await,
             Err(reason) => Attempt::Final(DeliveryResult::new(Err(reason), Duration::ZERO)),
         }
     }
 
-    async fn exchange(&self, outgoing: http::Request<Bytes>, max_body: usize) -> Attempt {
-        let (began, uri) = (Instant::now(), outgoing.uri().clone());
+    async fn exchange(
+        &self,
+        mut outgoing: http::Request<Bytes>,
+        max_body: usize,
+        was_gone: bool,
+    ) -> Attempt {
+        let (uri, target) = (outgoing.uri().clone(), &self.rewrite.target);
+        // Once the app is known to be back, another hang-up is this event's doing.
+        if was_gone && self.transport.hangs_up(uri.clone()).await {
+            return Attempt::Down(Failure::new("it hangs up").at(target));
+        }
+        let (began, connection) = (Instant::now(), capture_connection(&mut outgoing));
         let sent = timeout(self.timeout, self.transport.send(outgoing)).await;
         let took = began.elapsed();
         let unanswered = |failure: Failure| DeliveryResult::new(Err(failure.to_string()), took);
         let (head, mut body) = match sent {
             Ok(Ok(response)) => response.into_parts(),
-            Ok(Err(failure)) if !failure.sent || self.transport.hangs_up(uri).await => {
-                return Attempt::Down(failure.at(&self.rewrite.target));
+            Ok(Err(failure)) if !failure.sent => return Attempt::Down(failure.at(target)),
+            Ok(Err(failure)) if !was_gone && self.transport.hangs_up(uri).await => {
+                return Attempt::Gone(failure.at(target));
             }
             // Counted, or an event that crashes the app would hold up the rest for ever.
             Ok(Err(failure)) => return Attempt::Failed(unanswered(failure), None),
+            Err(_) if connection.connection_metadata().is_none() => {
+                return Attempt::Down(Failure::timed_out(self.timeout).at(target));
+            }
             // The app may still be at work on it.
             Err(_) => return Attempt::Final(unanswered(Failure::timed_out(self.timeout))),
         };
@@ -133,7 +151,7 @@ impl Courier {
             .fold(Answer::new(head.status.as_u16(), bytes), |answer, (name, value)| {
                 answer.with_header(name.as_str(), value)
             });
-        let result = DeliveryResult::new(Ok(answer), began.elapsed()).truncated(!is_whole);
+        let result = DeliveryResult::new(Ok(answer), began.elapsed()).with_truncated(!is_whole);
         if is_temporary(head.status) {
             Attempt::Failed(result, retry_after(&head.headers))
         } else {

@@ -15,7 +15,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use relay_core::{Message, Signature, Start};
 use sha2::{Digest, Sha256};
 
-pub use self::activity::{Activity, Delivery};
+pub use self::activity::{Activity, DeliveryReport};
 use self::cursor::StateFile;
 use self::rewrite::{HOP_BY_HOP, Rewrite};
 pub use self::target::Target;
@@ -76,8 +76,8 @@ impl Forwarder {
     /// Keeps the cursor in this folder, in a file that is named after the channel and the target.
     pub fn state_folder(self, folder: impl AsRef<Path>) -> Self {
         let (url, Target { origin, path, query, .. }) = (self.channel.url(), &self.rewrite.target);
-        let digest =
-            Sha256::digest(format!("{url} {origin}{}?{query}", path.trim_end_matches('/')));
+        let (from, to) = (by_address(&url.to_string()), by_address(&format!("{origin}{path}")));
+        let digest = Sha256::digest(format!("{from} {to}?{query}"));
         let file =
             folder.as_ref().join(format!("{}-{}.cursor", url.name(), hex::encode(&digest[..8])));
         self.state_file(file)
@@ -89,7 +89,7 @@ impl Forwarder {
     }
 
     /// Delivers only these types, as in `push,order.*`.
-    pub fn events(self, types: &str) -> Self {
+    pub fn types(self, types: &str) -> Self {
         Self { events: types.into(), ..self }
     }
 
@@ -142,7 +142,7 @@ impl Forwarder {
         let start = self.start.or(saved.map(Start::After)).unwrap_or_default();
         let options = SubscribeOptions::new()
             .start(start)
-            .events(&self.events)
+            .types(&self.events)
             .format(Format::Request)
             .forwarder(true);
         let subscription = self.channel.subscribe(options);
@@ -164,8 +164,6 @@ impl Forwarder {
         let url = self.channel.url();
         let own =
             [url.webhook(), url.to_string(), format!("{}/webhook/{}", url.relay(), url.name())];
-        let by_address =
-            |url: &str| url.trim_end_matches('/').replacen("//localhost", "//127.0.0.1", 1) + "/";
         if own.iter().any(|own| by_address(&target.to_string()).starts_with(&by_address(own))) {
             return Err(Error::invalid(
                 "the target is the channel itself, so each event would go round for ever; name your app",
@@ -173,4 +171,10 @@ impl Forwarder {
         }
         Ok(())
     }
+}
+
+/// One spelling for the addresses of this machine, with a final slash.
+fn by_address(url: &str) -> String {
+    let url = format!("{}/", url.trim_end_matches('/'));
+    url.replacen("//localhost:", "//127.0.0.1:", 1).replacen("//localhost/", "//127.0.0.1/", 1)
 }

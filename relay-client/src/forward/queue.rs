@@ -11,7 +11,7 @@ use tokio::task::JoinSet;
 
 use super::courier::Courier;
 use super::cursor::{Progress, StateFile};
-use super::{Activity, Delivery, Forwarder};
+use super::{Activity, DeliveryReport, Forwarder};
 use crate::backoff::Backoff;
 use crate::{ChannelClient, Connection, Error, Event, Subscription, Update, sized};
 
@@ -31,7 +31,7 @@ pub(super) struct Queue<F> {
     state: Option<StateFile>,
     progress: Progress,
     connection: Option<Connection>,
-    deliveries: JoinSet<(u64, Option<Delivery>)>,
+    deliveries: JoinSet<(u64, Option<DeliveryReport>)>,
     reports: JoinSet<Result<(), Error>>,
     from_courier: mpsc::UnboundedReceiver<Activity>,
     stopping: watch::Sender<bool>,
@@ -121,7 +121,7 @@ impl<F: FnMut(Activity)> Queue<F> {
         let ended = tokio::select! {
             biased;
             Some(activity) = self.from_courier.recv() => Ok(Ended::Step(activity)),
-            Some(joined) = self.deliveries.join_next() => joined.map(|(ticket, delivery)| Ended::Delivery(ticket, delivery)),
+            Some(joined) = self.deliveries.join_next() => joined.map(|(ticket, delivery)| Ended::DeliveryReport(ticket, delivery)),
             Some(joined) = self.reports.join_next() => joined.map(Ended::Report),
         };
         match ended.map_err(|error| error.try_into_panic()) {
@@ -135,8 +135,8 @@ impl<F: FnMut(Activity)> Queue<F> {
     async fn settle(&mut self, ended: Ended) {
         match ended {
             Ended::Step(activity) => (self.observe)(activity),
-            Ended::Delivery(_, None) => {}
-            Ended::Delivery(ticket, Some(delivery)) => {
+            Ended::DeliveryReport(_, None) => {}
+            Ended::DeliveryReport(ticket, Some(delivery)) => {
                 if self.connection.is_some_and(|connection| connection.forwarder) {
                     self.reports.spawn(report(
                         self.channel.clone(),
@@ -210,7 +210,7 @@ impl<F: FnMut(Activity)> Queue<F> {
 
 enum Ended {
     Step(Activity),
-    Delivery(u64, Option<Delivery>),
+    DeliveryReport(u64, Option<DeliveryReport>),
     Report(Result<(), Error>),
 }
 
@@ -223,10 +223,10 @@ fn first_failure(failing: &mut bool, outcome: Result<(), Error>) -> Option<Error
 async fn report(channel: ChannelClient, id: EventId, result: DeliveryResult) -> Result<(), Error> {
     let mut backoff = Backoff::new(Duration::from_millis(500), Duration::from_secs(2));
     for _ in 0..REPORT_RETRIES {
-        match channel.report(id, &result).await {
+        match channel.report_result(id, &result).await {
             Err(error) if error.is_temporary() => tokio::time::sleep(backoff.pause(None)).await,
             outcome => return outcome,
         }
     }
-    channel.report(id, &result).await
+    channel.report_result(id, &result).await
 }

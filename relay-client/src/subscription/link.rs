@@ -14,15 +14,13 @@ use crate::client::PATIENCE;
 use crate::transport::{Failure, next_chunk};
 use crate::{ChannelClient, Error};
 
-/// Room in a frame for what is not the body.
-const MAX_HEAD: usize = 8 << 20;
-/// JSON takes at most six bytes for one.
-const ESCAPED: usize = 6;
+/// The largest body that any relay takes, at six bytes of JSON for one, and room for its head.
+/// The relay's present limit will not do: history may hold events from under a higher one.
+const MAX_FRAME: usize = 6 * (512 << 20) + (8 << 20);
 
 pub(super) struct Link {
     body: Incoming,
     frames: Frames,
-    max_frame: usize,
     max_silence: Duration,
     pub(super) opened: Instant,
 }
@@ -71,7 +69,6 @@ impl Link {
         let mut link = Self {
             body,
             frames: Frames::default(),
-            max_frame: usize::saturating_mul(max_body, ESCAPED).saturating_add(MAX_HEAD),
             // Two heartbeats, and time for the second one to arrive.
             max_silence: Duration::from_millis(heartbeat)
                 .saturating_mul(2)
@@ -90,10 +87,9 @@ impl Link {
             .get(DATE)
             .and_then(|date| httpdate::parse_http_date(date.to_str().ok()?).ok());
         let history = number(&head.headers, "x-relay-history");
-        Ok((
-            link,
-            Connection { cursor, history, max_body, forwarder, clocks: (now, date.unwrap_or(now)) },
-        ))
+        let max_age = number(&head.headers, "x-relay-max-age").map(Duration::from_secs);
+        let clocks = (now, date.unwrap_or(now));
+        Ok((link, Connection { cursor, history, max_age, max_body, forwarder, clocks }))
     }
 
     /// How long the next connection may take to open: a link that froze may freeze again.
@@ -106,8 +102,8 @@ impl Link {
         loop {
             if let Some(frame) = self.frames.pop() {
                 return Ok(frame);
-            } else if self.frames.held() > self.max_frame {
-                return Err(Failure::new("it sent an event that is over its own limit on bodies"));
+            } else if self.frames.held() > MAX_FRAME {
+                return Err(Failure::new("it sent an event larger than any relay takes"));
             }
             let chunk = tokio::select! {
                 biased;

@@ -45,7 +45,7 @@ impl SubscribeOptions {
     }
 
     /// Takes only these types, as in `push,order.*`.
-    pub fn events(self, types: &str) -> Self {
+    pub fn types(self, types: &str) -> Self {
         Self { events: types.into(), ..self }
     }
 
@@ -54,7 +54,7 @@ impl SubscribeOptions {
         Self { format, ..self }
     }
 
-    /// Offers to [report](ChannelClient::report) results, for which senders may then wait.
+    /// Offers to [report](ChannelClient::report_result) results, for which senders may then wait.
     /// With a credential that only reads, it subscribes as a reader.
     pub fn forwarder(self, forwarder: bool) -> Self {
         Self { forwarder, ..self }
@@ -96,6 +96,8 @@ impl Update {
 pub struct Connection {
     /// How many events the channel keeps for a subscriber that is away.
     pub history: Option<u64>,
+    /// For how long it keeps them.
+    pub max_age: Option<Duration>,
     /// The largest body that the relay takes, in a webhook or in an answer.
     pub max_body: usize,
     /// Whether the subscriber may report results.

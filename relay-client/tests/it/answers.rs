@@ -80,7 +80,7 @@ async fn there_is_no_retry_while_a_sender_waits() {
         hit.answer(status, &[], "");
         assert_eq!(asked.await.unwrap().status(), status);
     }
-    assert_eq!(count!(run.stop().await, Activity::Retrying(..) | Activity::TargetDown(_)), 0);
+    assert_eq!(count!(run.stop().await, Activity::Retrying { .. } | Activity::TargetDown(_)), 0);
 }
 
 #[tokio::test]

@@ -57,6 +57,35 @@ async fn a_published_port_with_nothing_behind_it_counts_as_down() {
 }
 
 #[tokio::test]
+async fn an_event_that_crashes_the_app_behind_a_published_port_is_given_up() {
+    let (server, mut app) = (Server::start().await, App::start());
+    let port = Link::to(app.address).await;
+    let mut run = Run::start(server.forwarder(&port.address.to_string()).retries(0)).await;
+    server.publish("poison").await;
+    let _held = app.hit().await;
+    port.set(Mode::Close);
+    run.until(|activity| matches!(activity, Activity::TargetDown(_))).await;
+
+    port.set(Mode::Pass);
+    let _held = app.hit().await;
+    port.set(Mode::Close);
+    assert!(matches!(run.outcome().await, (Err(_), 1)));
+}
+
+#[tokio::test]
+async fn a_target_that_never_lets_a_connection_open_is_waited_for() {
+    // It takes the connection, and never answers the TLS greeting.
+    let (server, silent) = (Server::start().await, closed_port().listen(8).unwrap());
+    let target = format!("https://{}", silent.local_addr().unwrap());
+    let mut run = Run::start(server.forwarder(&target).timeout(Duration::from_millis(100))).await;
+    server.publish("kept").await;
+    let first = run
+        .until(|activity| matches!(activity, Activity::TargetDown(_) | Activity::Delivered(_)))
+        .await;
+    assert!(matches!(first, Activity::TargetDown(_)), "{first:?}");
+}
+
+#[tokio::test]
 async fn a_bare_port_finds_the_app_on_either_loopback_address() {
     let (server, reserved) = (Server::start().await, closed_port());
     // A machine without IPv6 has only the first to try.

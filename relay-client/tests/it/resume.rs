@@ -186,7 +186,7 @@ async fn the_cursor_moves_past_what_the_filter_leaves_out() {
     let (mut app, folder) = (App::start(), TempDir::new().unwrap());
     let file = folder.path().join("cursor");
     let _run =
-        Run::start(server.forwarder(&app.url("")).events("order.*,relay.gap").state_file(&file))
+        Run::start(server.forwarder(&app.url("")).types("order.*,relay.gap").state_file(&file))
             .await;
     let mut last = String::new();
     for name in ["ping", "order.paid", "relay.gap", "push"] {

@@ -8,7 +8,8 @@ use http::Response;
 use http_body_util::{BodyExt, Full};
 use hyper_util::rt::TokioIo;
 use relay_client::{
-    Activity, ChannelClient, ChannelUrl, Delivery, Error, EventId, Forwarder, Message, Transport,
+    Activity, ChannelClient, ChannelUrl, DeliveryReport, Error, EventId, Forwarder, Message,
+    Transport,
 };
 use relay_core::{Channel, ChannelConfig, Relay};
 use relay_sse::{RelayService, RelayServiceBuilder};
@@ -143,7 +144,7 @@ impl Run {
         }
     }
 
-    pub(crate) async fn delivered(&mut self) -> Delivery {
+    pub(crate) async fn delivered(&mut self) -> DeliveryReport {
         match self.until(|activity| matches!(activity, Activity::Delivered(_))).await {
             Activity::Delivered(delivery) => delivery,
             _ => unreachable!(),

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use super::Channel;
 use crate::store::{Draft, Span};
-use crate::{DeliveryResult, Event, EventId, HistoryError, PublishError, TypeFilter, unblock};
+use crate::{
+    DeliveryResult, Event, EventId, HistoryError, PublishError, TypeFilter, Viewer, unblock,
+};
 
 const MAX_LIMIT: usize = 1000;
 /// A page ends early once its events add up to this.
@@ -19,7 +21,7 @@ pub struct HistoryQuery {
     before: Option<EventId>,
     types: TypeFilter,
     text: String,
-    anonymous: bool,
+    viewer: Viewer,
 }
 
 impl Default for HistoryQuery {
@@ -29,7 +31,7 @@ impl Default for HistoryQuery {
             before: None,
             types: TypeFilter::default(),
             text: String::new(),
-            anonymous: false,
+            viewer: Viewer::Trusted,
         }
     }
 }
@@ -61,11 +63,11 @@ impl HistoryQuery {
         self
     }
 
-    /// Takes only events that have `text`, in any letter case, in their id, type, path, query,
-    /// header values or body. What an `anonymous` reader may not see is not searched for one.
+    /// Takes only events that have `text`, in any letter case, as their id or in their type, path,
+    /// query, header values or body. What `viewer` may not see is not searched.
     #[must_use]
-    pub fn text(mut self, text: &str, anonymous: bool) -> Self {
-        (self.text, self.anonymous) = (text.to_lowercase(), anonymous);
+    pub fn text(mut self, text: &str, viewer: Viewer) -> Self {
+        (self.text, self.viewer) = (text.to_lowercase(), viewer);
         self
     }
 
@@ -77,7 +79,7 @@ impl HistoryQuery {
                 || event.id().to_string() == self.text
                 || [event.event_type(), message.sub_path(), message.query()].into_iter().any(has)
                 || event
-                    .view(self.anonymous)
+                    .view(self.viewer)
                     .headers()
                     .any(|(_, value)| has(&String::from_utf8_lossy(value)))
                 || has(&message.text().unwrap_or_else(|| String::from_utf8_lossy(message.body()))))

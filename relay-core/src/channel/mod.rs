@@ -15,7 +15,7 @@ use crate::registry::ChannelState;
 use crate::secret::Fingerprint;
 use crate::store::{Retention, StoreError};
 use crate::{
-    AccessError, ChannelConfig, ChannelId, ChannelKind, Grant, Message, Permission, Relay,
+    AccessError, ChannelConfig, ChannelId, ChannelKind, Grant, Message, Permission, Relay, Secret,
     SignError, SubscribeError, SubscribeOptions, Subscription,
 };
 
@@ -67,6 +67,11 @@ impl Channel {
         self.state.ring.readers() + self.relay.0.elsewhere(self.state.key).subscribers
     }
 
+    /// Whether one of them answers senders.
+    pub fn has_forwarder(&self) -> bool {
+        self.state.ring.forwarders() > 0 || self.relay.0.elsewhere(self.state.key).forwarders > 0
+    }
+
     /// Checks that `credential` allows `permission` on this channel.
     ///
     /// # Errors
@@ -77,7 +82,8 @@ impl Channel {
         permission: Permission,
     ) -> Result<Grant, AccessError> {
         let (keys, fingerprint) = (&self.relay.0.keys, credential.map(Fingerprint::of));
-        let own = keys.channel(self.state.settings().config(), fingerprint, permission);
+        let settings = self.state.settings();
+        let own = keys.channel(self.state.key, settings.config(), fingerprint, permission);
         if own.as_ref().is_ok_and(|grant| !grant.is_anonymous()) {
             return own;
         }
@@ -86,14 +92,18 @@ impl Channel {
             .and_then(|(authenticator, credential)| authenticator.forwards_until(credential, self))
         {
             None => own,
-            expires => Ok(Grant { credential: fingerprint, permission, expires }),
+            expires => {
+                let credential = settings.config().token().map(Secret::fingerprint);
+                Ok(Grant { channel: Some(self.state.key), credential, permission, expires })
+            }
         }
     }
 
     /// Subscribes to its events.
     ///
     /// # Errors
-    /// If the cap on subscribers is reached, or the relay is stopping.
+    /// If a cap on subscribers is reached, the grant is for something else, the relay is stopping,
+    /// or the store fails.
     pub async fn subscribe(
         &self,
         options: SubscribeOptions,
@@ -104,11 +114,12 @@ impl Channel {
     /// Signs `message` as this channel's sender would. Without a signature it stays as it is.
     ///
     /// # Errors
-    /// If only the sender has the key that signs.
+    /// If only the sender has the key that signs, or the signature's settings do not work here.
     pub fn sign(&self, message: Message) -> Result<Message, SignError> {
         match &self.state.settings().checker {
             Ok(Some(checker)) => checker.sign(message, SystemTime::now()),
-            Ok(None) | Err(_) => Ok(message),
+            Ok(None) => Ok(message),
+            Err(error) => Err(error.clone().into()),
         }
     }
 

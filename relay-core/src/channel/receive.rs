@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
+use tokio::time::timeout;
 
 use super::Channel;
 use crate::answer::Waiting;
@@ -36,7 +37,7 @@ pub enum Received {
     Forwarded(EventId, DeliveryResult),
     /// It is stored, but no forwarder is there to answer.
     Unattended(EventId),
-    /// It is stored, but no forwarder answered in time.
+    /// It is stored, but no forwarder answered in time, or before the relay stopped.
     Unanswered(EventId),
     /// It was a provider's challenge, which wants this answer and is no event.
     Handshake(Answer),
@@ -202,20 +203,20 @@ impl Channel {
         }
     }
 
-    fn has_forwarder(&self) -> bool {
-        self.state.ring.forwarders() > 0 || self.relay.0.elsewhere(self.state.key).forwarders > 0
-    }
-
     async fn append_and_wait(&self, mut draft: Draft) -> Result<Received, ReceiveError> {
         let waiting = self.has_forwarder().then(|| self.state.waiters.join());
+        let mut released = self.relay.0.released.subscribe();
         (draft.status, draft.awaited) = (202, waiting.is_some());
         Ok(match (self.append(draft).await?, waiting) {
             ((id, true), _) => Received::Duplicate(id),
             ((id, false), None) => Received::Unattended(id),
             ((id, false), Some(waiting)) => {
-                let result = self.wait_for(id, &waiting);
-                let timeout = tokio::time::timeout(self.relay.answer_timeout(), result);
-                timeout.await.unwrap_or(Ok(Received::Unanswered(id)))?
+                let patience = self.relay.answer_timeout();
+                tokio::select! {
+                    biased;
+                    received = self.wait_for(id, &waiting) => received?,
+                    _ = timeout(patience, released.wait_for(|released| *released)) => Received::Unanswered(id),
+                }
             }
         })
     }
@@ -227,7 +228,7 @@ impl Channel {
             return Ok(Received::Forwarded(id, result.await));
         };
         loop {
-            match tokio::time::timeout(CLIENT_CHECK, &mut result).await {
+            match timeout(CLIENT_CHECK, &mut result).await {
                 Ok(result) => return Ok(Received::Forwarded(id, result)),
                 Err(_) if self.has_forwarder() => {}
                 Err(_)

@@ -138,7 +138,11 @@ impl ChannelConfig {
 }
 
 impl Signature {
-    fn from_json(value: Value) -> Result<Self, ConfigError> {
+    /// Reads the `signature` object of a [channel's JSON](ChannelConfig::from_json).
+    ///
+    /// # Errors
+    /// If a field is unknown or of the wrong type.
+    pub fn from_json(value: Value) -> Result<Self, ConfigError> {
         let mut fields = Fields::new(value, "signature.", SIGNATURE)?;
         let secrets =
             fields.parse("secret", "a string or a list of strings", |value| match value {

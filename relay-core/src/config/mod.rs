@@ -53,7 +53,7 @@ pub enum ChannelKind {
 
 impl ChannelKind {
     /// `declared`, `automatic` or `tunnel`.
-    pub fn name(&self) -> &'static str {
+    pub fn as_str(&self) -> &'static str {
         match self {
             Self::Declared => "declared",
             Self::Automatic => "automatic",
@@ -157,7 +157,7 @@ impl ChannelConfig {
 
     /// Caps its subscribers in each process, of all transports together.
     #[must_use]
-    pub fn with_max_clients(mut self, max: usize) -> Self {
+    pub fn with_max_subscribers(mut self, max: usize) -> Self {
         self.max_clients = Some(max);
         self
     }
@@ -186,8 +186,8 @@ impl ChannelConfig {
 
     /// Drops a sender's retries, known by the delivery id of the signature's provider.
     #[must_use]
-    pub fn with_dedupe(mut self) -> Self {
-        self.dedupe = true;
+    pub fn with_dedupe(mut self, dedupe: bool) -> Self {
+        self.dedupe = dedupe;
         self
     }
 

@@ -89,7 +89,7 @@ impl Scope {
     fn is_allowed(&self) -> bool {
         match (&self.channel, &self.grant) {
             (Some(channel), Some(grant)) => {
-                self.relay.0.keys.still_holds(channel.settings().config(), grant)
+                self.relay.0.keys.still_holds(channel.key, channel.settings().config(), grant)
             }
             _ => true,
         }
@@ -114,6 +114,11 @@ impl Subscription {
         if registry.is_ended() {
             return Err(SubscribeError::Shutdown);
         }
+        let key = channel.as_ref().map(|channel| channel.key);
+        if grant.is_some_and(|grant| !grant.covers(key, forwarder)) {
+            return Err(SubscribeError::NotAllowed);
+        }
+        let channels = if channel.is_some() { Vec::new() } else { channels };
         let count = |_: &SubscribeError| _ = relay.0.counters.turned_away.fetch_add(1, Relaxed);
         let slot = relay.0.slots.take(address).inspect_err(count)?;
         if matches!(start, Start::After(id) if registry.is_ahead(id)) {
@@ -173,7 +178,7 @@ impl Subscription {
         Ok(subscription)
     }
 
-    /// The next event or gap; `None` once the subscription has [ended](Self::end).
+    /// The next event or gap; `None` once the subscription has [ended](Self::end_reason).
     pub async fn recv(&mut self) -> Option<Delivery> {
         std::future::poll_fn(|cx| Pin::new(&mut *self).poll_next(cx)).await
     }
@@ -202,7 +207,7 @@ impl Subscription {
     }
 
     /// Why it has ended, if it has.
-    pub fn end(&self) -> Option<End> {
+    pub fn end_reason(&self) -> Option<End> {
         self.end
     }
 

@@ -14,11 +14,13 @@ use crate::{Authenticator, BuildError, ChannelConfig, RateLimit, Secret, Verifie
 
 const WEEK: Duration = Duration::from_secs(7 * 24 * 3600);
 
+type Merge = Box<dyn Fn(&ChannelConfig) -> ChannelConfig + Send + Sync>;
+
 /// Sets up a [`Relay`]. Every setting has a default that works.
 #[must_use]
 pub struct RelayBuilder {
     store: Box<dyn Store>,
-    channels: Vec<ChannelConfig>,
+    channels: Vec<(ChannelConfig, Merge)>,
     keys: Keys,
     limits: Limits,
     max_subscribers: usize,
@@ -61,8 +63,18 @@ impl RelayBuilder {
 
     /// Creates this channel at the start. If the store has one of that name, it gets exactly
     /// these settings and keeps its history.
-    pub fn channel(mut self, config: ChannelConfig) -> Self {
-        self.channels.push(config);
+    pub fn channel(self, config: ChannelConfig) -> Self {
+        self.channel_with(config.clone(), move |_| config.clone())
+    }
+
+    /// Creates this channel at the start. If the store has one of that name, it gets what `merge`
+    /// makes of its stored settings. Nothing is trimmed until all such channels have theirs.
+    pub fn channel_with(
+        mut self,
+        config: ChannelConfig,
+        merge: impl Fn(&ChannelConfig) -> ChannelConfig + Send + Sync + 'static,
+    ) -> Self {
+        self.channels.push((config, Box::new(merge)));
         self
     }
 
@@ -123,12 +135,12 @@ impl RelayBuilder {
     }
 
     /// Sets how long a channel keeps events unless it says otherwise. The default is 7 days.
-    pub fn retention(mut self, age: Duration) -> Self {
+    pub fn default_max_age(mut self, age: Duration) -> Self {
         self.retention = age;
         self
     }
 
-    /// Makes [`Relay::find_channel`] create a public channel for a name that is not known.
+    /// Makes [`Relay::resolve_channel`] create a public channel for a name that is not known.
     pub fn auto_channels(mut self, enabled: bool) -> Self {
         self.limits.auto_channels = enabled;
         self
@@ -192,17 +204,20 @@ impl RelayBuilder {
             limits: self.limits,
             slots: Slots::new(self.max_subscribers, self.max_per_address),
             drain: Default::default(),
+            released: Default::default(),
+            closed: Default::default(),
             creating: Default::default(),
             counters: Default::default(),
             notes: Default::default(),
         }));
-        for config in self.channels {
+        for (config, merge) in self.channels {
             let id = config.id().clone();
-            if let Err(error) = relay.declare_channel(config).await {
+            if let Err(error) = relay.declare_channel(config, merge).await {
                 relay.close().await;
                 return Err(BuildError::Channel(id, error));
             }
         }
+        relay.trim().await;
         housekeeping::start(&relay.0);
         Ok(relay)
     }
@@ -246,6 +261,6 @@ fn is_base_url(url: &str) -> bool {
 
 impl fmt::Debug for RelayBuilder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("RelayBuilder").field("channels", &self.channels).finish_non_exhaustive()
+        f.debug_struct("RelayBuilder").finish_non_exhaustive()
     }
 }

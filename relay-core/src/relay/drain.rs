@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::Relay;
 
@@ -38,6 +38,14 @@ impl Relay {
             self.0.registry.channels().iter().for_each(|channel| channel.ring.settings_changed());
             sleep(period).await;
         }
+    }
+
+    /// Gives senders that wait for a forwarder's answer up to `patience` to get it. Those still
+    /// waiting then, and all later ones, are [unanswered](crate::Received::Unanswered). Go on
+    /// accepting connections meanwhile, since an answer may come on a new one.
+    pub async fn finish_answers(&self, patience: Duration) {
+        let _ = timeout(patience, self.0.released.closed()).await;
+        self.0.released.send_replace(true);
     }
 
     /// Whether it is about to stop, and a load balancer should send its clients elsewhere.

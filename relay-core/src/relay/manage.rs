@@ -28,7 +28,7 @@ impl Relay {
     ///
     /// # Errors
     /// If there is none, and none can be made.
-    pub async fn find_channel(&self, name: &str) -> Result<Channel, ChannelError> {
+    pub async fn resolve_channel(&self, name: &str) -> Result<Channel, ChannelError> {
         match self.channel(name) {
             Some(channel) => Ok(channel),
             // Boxed, so that the usual case does not carry the size of this one.
@@ -79,17 +79,27 @@ impl Relay {
         }
     }
 
-    /// Creates a channel, or gives the one of that name exactly these settings.
+    /// Creates a channel, or gives the one of that name what `merge` makes of its settings.
     pub(super) async fn declare_channel(
         &self,
         config: ChannelConfig,
+        merge: impl Fn(&ChannelConfig) -> ChannelConfig,
     ) -> Result<Channel, ChannelError> {
-        match self.create_channel(config.clone()).await {
-            Err(ChannelError::Exists(id)) => {
-                self.update_channel(id.as_str(), |_| Ok(config.clone())).await
+        let id = config.id().clone();
+        match self.channel(id.as_str()).map(|stored| stored.kind()) {
+            // It would still be its owner's, and expire.
+            Some(ChannelKind::Tunnel { .. }) => {
+                let problem = "is the name of a tunnel; delete that first, or choose another";
+                return Err(ConfigError::new("id", problem).into());
             }
-            other => other,
+            Some(_) => {}
+            None => match self.create_channel(config).await {
+                // Another node on the same store was quicker.
+                Err(ChannelError::Exists(_)) => {}
+                other => return other,
+            },
         }
+        self.change(id.as_str(), |stored| Ok(merge(stored))).await
     }
 
     /// Replaces a channel's settings with what `change` makes of them, which may be called again
@@ -99,6 +109,21 @@ impl Relay {
     /// # Errors
     /// If there is no such channel, or the new settings cannot be used.
     pub async fn update_channel(
+        &self,
+        name: &str,
+        change: impl Fn(&ChannelConfig) -> Result<ChannelConfig, ConfigError>,
+    ) -> Result<Channel, ChannelError> {
+        let channel = self.change(name, change).await?;
+        self.trim().await;
+        Ok(channel)
+    }
+
+    pub(super) async fn trim(&self) {
+        // If this fails, housekeeping tries again and says why.
+        let _ = self.0.store.trim(SystemTime::now()).await;
+    }
+
+    async fn change(
         &self,
         name: &str,
         change: impl Fn(&ChannelConfig) -> Result<ChannelConfig, ConfigError>,
@@ -121,8 +146,6 @@ impl Relay {
                 return Ok(self.handle(state));
             }
             if self.0.store.update(state.key, old.revision, new).await? {
-                // The change stands even if this fails: housekeeping trims again.
-                let _ = self.0.store.trim(SystemTime::now()).await;
                 return Ok(self.handle(state));
             }
         }

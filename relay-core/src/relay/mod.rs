@@ -5,9 +5,11 @@ mod drain;
 mod manage;
 
 use std::fmt;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
+
+use tokio::sync::watch;
 
 pub use self::builder::RelayBuilder;
 use crate::access::Keys;
@@ -33,6 +35,9 @@ pub(crate) struct Shared {
     /// Automatic channels and tunnels that the store has yet to announce.
     creating: AtomicUsize,
     pub(crate) drain: OnceLock<drain::Drain>,
+    /// Whether senders have been let go. Each that waits for an answer holds a receiver.
+    pub(crate) released: watch::Sender<bool>,
+    pub(crate) closed: AtomicBool,
 }
 
 pub(crate) struct Limits {
@@ -66,7 +71,8 @@ impl Relay {
     /// Subscribes to all channels at once, those made later included.
     ///
     /// # Errors
-    /// If the cap on subscribers is reached, or the relay is stopping.
+    /// If a cap on subscribers is reached, the grant is for something else, the relay is stopping,
+    /// or the store fails.
     pub async fn subscribe_all(
         &self,
         options: SubscribeOptions,
@@ -132,12 +138,14 @@ impl Relay {
     /// Ends every subscription once it has caught up, and refuses new ones. Call it when your
     /// server stops, which would otherwise wait for its streams for ever.
     pub fn end_subscriptions(&self) {
+        self.0.released.send_replace(true);
         self.0.registry.end_subscriptions();
     }
 
     /// Ends every subscription and closes the store.
     pub async fn close(&self) {
         self.end_subscriptions();
+        self.0.closed.store(true, Relaxed);
         self.0.store.close().await;
     }
 

@@ -60,17 +60,6 @@ pub enum VerifyError {
 }
 
 impl VerifyError {
-    /// A label for logs and metrics: `missing`, `malformed`, `expired`, `mismatch` or `rejected`.
-    pub fn kind(&self) -> &'static str {
-        match self {
-            Self::MissingHeader(_) => "missing",
-            Self::Malformed(_) => "malformed",
-            Self::TooOld { .. } | Self::TooNew { .. } => "expired",
-            Self::Mismatch | Self::UrlMismatch => "mismatch",
-            Self::Rejected(_) => "rejected",
-        }
-    }
-
     /// How far the check got. Of several secrets, the one that got furthest explains the refusal.
     pub(super) fn progress(&self) -> u8 {
         match self {

@@ -61,7 +61,10 @@ impl Feed {
     pub fn missed(&self, channel: Option<ChannelKey>, through: u64, wakeups: &mut Wakeups) {
         match channel {
             Some(key) => {
-                self.0.by_key(key).iter().for_each(|channel| channel.ring.skip_to(through, wakeups))
+                self.0
+                    .by_key(key)
+                    .iter()
+                    .for_each(|channel| channel.ring.skip_to(through, wakeups));
             }
             None => self.0.all.skip_to(through, wakeups),
         }

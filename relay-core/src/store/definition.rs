@@ -54,7 +54,7 @@ impl Definition {
             ChannelKind::Tunnel { owner } => owner.as_deref(),
             _ => None,
         };
-        let (kind, config) = (self.kind.name(), self.config.to_json());
+        let (kind, config) = (self.kind.as_str(), self.config.to_json());
         json!({ "format": FORMAT, "kind": kind, "owner": owner, "created": self.created_millis, "config": config })
             .to_string()
             .into_bytes()

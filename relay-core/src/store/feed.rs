@@ -12,7 +12,7 @@ use crate::registry::Registry;
 use crate::{DeliveryResult, Event};
 
 /// Carries a store's announcements to the relay. No call waits, or calls back into the store, so
-/// a store may hold its own lock meanwhile. Calls must not overlap.
+/// a store may hold its own lock meanwhile. Announcements of channels and events must not overlap.
 #[derive(Clone)]
 pub struct Feed(pub(crate) Arc<Registry>);
 
@@ -28,11 +28,19 @@ pub struct Retention {
 
 /// Where a channel's log ends.
 #[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
 pub struct LastEvent {
     /// The position of its newest event, kept or not; without one, where it is trimmed through.
     pub position: u64,
     /// When it got that event.
     pub timestamp: Option<SystemTime>,
+}
+
+impl LastEvent {
+    /// An end with these fields.
+    pub fn new(position: u64, timestamp: Option<SystemTime>) -> Self {
+        Self { position, timestamp }
+    }
 }
 
 /// Subscribers that have something to read. Dropping this wakes them: do so outside your lock.

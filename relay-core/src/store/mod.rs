@@ -1,6 +1,7 @@
 //! The seam between a relay and the place that keeps its channels and events.
 //!
-//! Use it only to write a store of your own. `relay-store` has SQLite and NATS JetStream.
+//! [`MemoryStore`] is the default, and `relay-store` has SQLite and NATS JetStream. Most of the
+//! rest is for writing a store of your own.
 //!
 //! A store is the single source of order. The relay asks it for a change, and learns of that
 //! change only through the [`Feed`], exactly as it learns of one that another node asked for.
@@ -107,6 +108,7 @@ pub struct ChannelKey(pub u64);
 
 /// What came of [`Store::create`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Creation {
     /// The channel is there now.
     Created,
@@ -118,6 +120,7 @@ pub enum Creation {
 
 /// What came of [`Store::append`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Appended {
     /// It is stored at this position.
     Stored(u64),
@@ -145,7 +148,7 @@ pub struct Span {
 
 impl Span {
     /// One page of the positions above `after`, up to and including `through`.
-    pub fn new(channel: Option<ChannelKey>, after: u64, through: u64) -> Self {
+    pub(crate) fn new(channel: Option<ChannelKey>, after: u64, through: u64) -> Self {
         Self { channel, after, through, max_events: 256, max_bytes: 256 * 1024 }
     }
 
@@ -169,7 +172,7 @@ pub struct Page {
 }
 
 /// How a store is doing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct StoreStatus {
     /// Whether it expects the next write to succeed.

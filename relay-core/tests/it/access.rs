@@ -4,7 +4,8 @@ use std::time::{Duration, SystemTime};
 
 use relay_core::Permission::{Forward, Read};
 use relay_core::{
-    AccessError, Authenticator, Channel, ChannelKind, End, Relay, SubscribeOptions, Subscription,
+    AccessError, Authenticator, Channel, ChannelKind, End, Relay, SubscribeError, SubscribeOptions,
+    Subscription,
 };
 use serde_json::json;
 
@@ -84,7 +85,7 @@ async fn a_changed_token_ends_only_the_streams_that_relied_on_it() {
         let after = orders.subscribe(SubscribeOptions::new().grant(grant)).await.unwrap();
         let ids = publish(&orders, 1).await;
         for mut revoked in [before, after] {
-            assert_eq!((drain(&mut revoked), revoked.end()), (vec![], Some(End::Revoked)));
+            assert_eq!((drain(&mut revoked), revoked.end_reason()), (vec![], Some(End::Revoked)));
         }
         assert_eq!(drain(&mut by_admin), ids);
     }
@@ -93,7 +94,7 @@ async fn a_changed_token_ends_only_the_streams_that_relied_on_it() {
     let ids = publish(&orders, 1).await;
     assert_eq!(drain(&mut by_token), ids);
     orders.delete().await.unwrap();
-    assert_eq!((drain(&mut by_token), by_token.end()), (vec![], Some(End::Deleted)));
+    assert_eq!((drain(&mut by_token), by_token.end_reason()), (vec![], Some(End::Deleted)));
 }
 
 #[tokio::test]
@@ -141,5 +142,37 @@ async fn a_stream_ends_when_its_credential_expires() {
     let mut subscription = subscribe_as(&orders, Some("pass")).await;
     assert!(tokio::time::timeout(Duration::from_secs(3500), subscription.recv()).await.is_err());
     assert!(subscription.recv().await.is_none());
-    assert_eq!(subscription.end(), Some(End::Revoked));
+    assert_eq!(subscription.end_reason(), Some(End::Revoked));
+}
+
+#[tokio::test]
+async fn a_changed_token_ends_a_stream_that_was_vouched_for() {
+    let relay = Relay::builder().authenticator(HourPass).build().await.unwrap();
+    let orders = relay.create_channel(config("orders").with_token("token")).await.unwrap();
+    let mut subscription = subscribe_as(&orders, Some("pass")).await;
+    patch(&relay, "orders", json!({ "maxHistory": 5 })).await;
+    let ids = publish(&orders, 1).await;
+    assert_eq!(drain(&mut subscription), ids);
+
+    patch(&relay, "orders", json!({ "token": "another" })).await;
+    publish(&orders, 1).await;
+    assert_eq!((drain(&mut subscription), subscription.end_reason()), (vec![], Some(End::Revoked)));
+}
+
+#[tokio::test]
+async fn a_grant_opens_only_what_it_was_given_for() {
+    let relay = keyed_relay().await;
+    let own = create(&relay, json!({ "id": "own", "token": "token" })).await.unwrap();
+    let other = create(&relay, json!({ "id": "other", "token": "another" })).await.unwrap();
+    let with = |grant| SubscribeOptions::new().grant(grant);
+    let by_token = with(own.authorize(Some(b"token"), Read).unwrap());
+    for refused in [
+        relay.subscribe_all(by_token.clone()).await,
+        other.subscribe(by_token.clone()).await,
+        own.subscribe(by_token.forwarder(true)).await,
+        own.subscribe(with(relay.authorize_all(None).unwrap())).await,
+    ] {
+        assert!(matches!(refused, Err(SubscribeError::NotAllowed)));
+    }
+    own.subscribe(with(relay.authorize_all(Some(b"read")).unwrap())).await.unwrap();
 }

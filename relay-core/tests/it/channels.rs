@@ -17,7 +17,7 @@ async fn a_handle_never_stands_for_a_later_channel_of_its_name() {
     assert!(matches!(relay.create_channel(config("orders")).await, Err(ChannelError::Exists(_))));
     let id = publish(&old, 1).await[0];
     old.delete().await.unwrap();
-    assert!(matches!(relay.find_channel("orders").await, Err(ChannelError::NotFound(_))));
+    assert!(matches!(relay.resolve_channel("orders").await, Err(ChannelError::NotFound(_))));
 
     let new = relay.create_channel(config("orders")).await.unwrap();
     assert!(matches!(old.publish(Message::new("")).await, Err(PublishError::Deleted)));
@@ -34,19 +34,19 @@ async fn automatic_channels_are_capped_and_never_take_a_protected_name() {
     once_closed.delete().await.unwrap();
     for sealed in ["closed", ChannelId::mint().unwrap().as_str()] {
         assert!(
-            matches!(relay.find_channel(sealed).await, Err(ChannelError::Sealed(_))),
+            matches!(relay.resolve_channel(sealed).await, Err(ChannelError::Sealed(_))),
             "{sealed}"
         );
     }
-    assert!(matches!(relay.find_channel("admin").await, Err(ChannelError::InvalidId(_))));
+    assert!(matches!(relay.resolve_channel("admin").await, Err(ChannelError::InvalidId(_))));
 
     for name in ["a", "b", "a"] {
-        assert_eq!(relay.find_channel(name).await.unwrap().kind(), ChannelKind::Automatic);
+        assert_eq!(relay.resolve_channel(name).await.unwrap().kind(), ChannelKind::Automatic);
     }
-    assert!(matches!(relay.find_channel("c").await, Err(ChannelError::TooMany(2))));
+    assert!(matches!(relay.resolve_channel("c").await, Err(ChannelError::TooMany(2))));
     patch(&relay, "a", json!({})).await;
     assert_eq!(relay.channel("a").unwrap().kind(), ChannelKind::Declared);
-    relay.find_channel("c").await.unwrap();
+    relay.resolve_channel("c").await.unwrap();
     relay.create_channel(config("closed")).await.unwrap();
 }
 
@@ -54,9 +54,14 @@ async fn automatic_channels_are_capped_and_never_take_a_protected_name() {
 async fn an_idle_automatic_channel_expires_unless_it_is_read() {
     let builder = Relay::builder().auto_channels(true).auto_channel_idle(Duration::ZERO);
     let relay = builder.channel(config("declared")).build().await.unwrap();
-    let _reader =
-        relay.find_channel("read").await.unwrap().subscribe(SubscribeOptions::new()).await.unwrap();
-    relay.find_channel("idle").await.unwrap();
+    let _reader = relay
+        .resolve_channel("read")
+        .await
+        .unwrap()
+        .subscribe(SubscribeOptions::new())
+        .await
+        .unwrap();
+    relay.resolve_channel("idle").await.unwrap();
     let expiry = async {
         while relay.channel("idle").is_some() {
             tokio::time::sleep(Duration::from_secs(1)).await;

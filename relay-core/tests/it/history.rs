@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use relay_core::{
-    Answer, DeliveryResult, HistoryError, HistoryQuery, MASKED, Message, Relay, TypeFilter,
+    Answer, DeliveryResult, HistoryError, HistoryQuery, MASKED, Message, Relay, TypeFilter, Viewer,
 };
 use serde_json::json;
 
@@ -24,7 +24,8 @@ async fn pages_hold_each_match_once_newest_first() {
         orders.publish(Message::new("Freude").with_event_type("a.b")).await.unwrap();
         other.publish(Message::new("Ärger").with_event_type("a.b")).await.unwrap();
     }
-    let query = HistoryQuery::new().limit(2).types(TypeFilter::parse("a.*")).text("äRG", true);
+    let query =
+        HistoryQuery::new().limit(2).types(TypeFilter::parse("a.*")).text("äRG", Viewer::Anonymous);
     let (mut found, mut next) = (Vec::new(), Some(query.clone()));
     while let Some(page) = next {
         let page = orders.history(page).await.unwrap();

@@ -79,7 +79,7 @@ async fn a_stalled_reader_loses_its_place_and_what_it_pinned_without_being_polle
 
     let _next = orders.subscribe(SubscribeOptions::new()).await.unwrap();
     assert!(stalled.recv().await.is_none());
-    assert_eq!(stalled.end(), Some(End::Stalled));
+    assert_eq!(stalled.end_reason(), Some(End::Stalled));
     drop(stalled);
     assert_eq!((relay.stats().subscribers, orders.subscribers()), (1, 1));
 }
@@ -96,14 +96,14 @@ async fn idle_and_slow_readers_are_not_stalled() {
             matches!(subscription.recv().await, Some(Delivery::Event(event)) if event.id() == id)
         );
     }
-    assert!(poll(&mut subscription).is_none() && subscription.end().is_none());
+    assert!(poll(&mut subscription).is_none() && subscription.end_reason().is_none());
 }
 
 #[tokio::test(start_paused = true)]
 async fn events_expire_by_their_channels_age_or_the_relays() {
     let relay = Relay::builder()
         .store(TestStore::new(false, 256))
-        .retention(10 * MINUTE)
+        .default_max_age(10 * MINUTE)
         .build()
         .await
         .unwrap();

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use relay_core::{
-    Channel, Delivery, Event, HistoryQuery, MASKED, Message, Relay, SubscribeOptions,
+    Channel, Delivery, Event, HistoryQuery, MASKED, Message, Relay, SubscribeOptions, Viewer,
 };
 use serde_json::json;
 
@@ -14,8 +14,8 @@ async fn stored(channel: &Channel, message: Message) -> Arc<Event> {
     channel.history(HistoryQuery::new()).await.unwrap().events.remove(0)
 }
 
-fn header(event: &Event, anonymous: bool, name: &str) -> String {
-    let (_, value) = event.view(anonymous).headers().find(|(found, _)| *found == name).unwrap();
+fn header(event: &Event, viewer: Viewer, name: &str) -> String {
+    let (_, value) = event.view(viewer).headers().find(|(found, _)| *found == name).unwrap();
     String::from_utf8(value.to_vec()).unwrap()
 }
 
@@ -34,7 +34,7 @@ async fn the_relays_own_credentials_are_never_stored() {
         assert_eq!(event.message().query(), "a=%20+&key=[MASKED]&token=senders");
         assert!(event.message().headers().iter().all(|(_, value)| value == MASKED.as_bytes()));
         assert_eq!(
-            event.view(true).masked().collect::<Vec<_>>(),
+            event.view(Viewer::Anonymous).masked().collect::<Vec<_>>(),
             ["?key", "authorization", "x-original-uri"]
         );
     }
@@ -49,18 +49,30 @@ async fn a_senders_credentials_are_hidden_only_from_anonymous_readers() {
     )
     .await;
     assert_eq!(
-        [header(&event, false, "authorization"), header(&event, false, "cookie")],
+        [
+            header(&event, Viewer::Trusted, "authorization"),
+            header(&event, Viewer::Trusted, "cookie")
+        ],
         ["Basic abc", "s=1"]
     );
     assert_eq!(
-        [header(&event, true, "authorization"), header(&event, true, "cookie")],
+        [
+            header(&event, Viewer::Anonymous, "authorization"),
+            header(&event, Viewer::Anonymous, "cookie")
+        ],
         [MASKED, MASKED]
     );
-    assert_eq!((event.view(false).masked().count(), event.view(true).masked().count()), (0, 2));
-    for (anonymous, found) in [(false, 1), (true, 0)] {
+    assert_eq!(
+        (
+            event.view(Viewer::Trusted).masked().count(),
+            event.view(Viewer::Anonymous).masked().count()
+        ),
+        (0, 2)
+    );
+    for (viewer, found) in [(Viewer::Trusted, 1), (Viewer::Anonymous, 0)] {
         assert_eq!(
             orders
-                .history(HistoryQuery::new().text("basic ABC", anonymous))
+                .history(HistoryQuery::new().text("basic ABC", viewer))
                 .await
                 .unwrap()
                 .events
@@ -86,9 +98,12 @@ async fn the_channels_secret_is_masked_in_events_types_replays_and_refusals() {
     .await;
     let replay = gitlab.event(gitlab.replay(event.id()).await.unwrap()).await.unwrap();
     for event in [event, replay] {
-        assert_eq!(event.view(false).masked().collect::<Vec<_>>(), ["x-gitlab-token", "x-copy"]);
         assert_eq!(
-            [header(&event, false, "x-gitlab-token").as_str(), event.event_type()],
+            event.view(Viewer::Trusted).masked().collect::<Vec<_>>(),
+            ["x-gitlab-token", "x-copy"]
+        );
+        assert_eq!(
+            [header(&event, Viewer::Trusted, "x-gitlab-token").as_str(), event.event_type()],
             [MASKED, MASKED]
         );
     }
@@ -96,7 +111,7 @@ async fn the_channels_secret_is_masked_in_events_types_replays_and_refusals() {
     let mut all = relay.subscribe_all(SubscribeOptions::new()).await.unwrap();
     gitlab.receive(Message::new("").with_header("X-Gitlab-Token", "s3creT")).await.unwrap_err();
     let Some(Delivery::Refusal(refusal)) = poll(&mut all) else { panic!("no refusal") };
-    assert_eq!(header(refusal.request(), false, "x-gitlab-token"), MASKED);
+    assert_eq!(header(refusal.request(), Viewer::Trusted, "x-gitlab-token"), MASKED);
 }
 
 #[tokio::test]

@@ -119,8 +119,8 @@ impl Reader {
                 assert_eq!(gap.id(), self.subscription.cursor());
             }
             Some(other) => panic!("unexpected {other:?}"),
-            None if self.subscription.end().is_some() => {
-                assert_eq!(self.subscription.end(), Some(End::Deleted));
+            None if self.subscription.end_reason().is_some() => {
+                assert_eq!(self.subscription.end_reason(), Some(End::Deleted));
             }
             None => self.pass(log, log.len()),
         }

@@ -61,7 +61,7 @@ async fn at_shutdown_a_reader_first_gets_what_was_accepted() {
     let ids = publish(&orders, 600).await;
     relay.end_subscriptions();
     assert_eq!(drain(&mut subscription), ids);
-    assert_eq!(subscription.end(), Some(End::Shutdown));
+    assert_eq!(subscription.end_reason(), Some(End::Shutdown));
     assert!(matches!(
         orders.subscribe(SubscribeOptions::new()).await,
         Err(SubscribeError::Shutdown)

@@ -42,7 +42,7 @@ impl FeedBuilder {
     }
 
     /// Caps the connections from one address. The default is 10.
-    pub fn max_connections_per_ip(mut self, max: usize) -> Self {
+    pub fn max_connections_per_address(mut self, max: usize) -> Self {
         self.0.max_per_address = max;
         self
     }

@@ -6,6 +6,7 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use http::{Method, StatusCode};
 use relay_core::Message;
+use relay_core::store::StoreError;
 use relay_sse::{ApiError, Call};
 
 use super::notice::{Notice, PULL_REQUEST_HEADER, Subject, payload};
@@ -43,11 +44,11 @@ pub(super) async fn receive(feed: Arc<Shared>, mut call: Call, body: Bytes) -> O
         let (notes, name) = (feed.relay.notes(), &repository.full_name);
         match (&notice.subject, notice.numbers.first()) {
             (Subject::PullRequest, Some(number)) => {
-                commits::remember(notes, name, sha, *number).await?;
+                commits::remember(notes, name, sha, *number).await.unwrap_or_else(warn);
             }
             // Kept with the event, so that every node and every later reader says the same of it.
             (Subject::Commit, _) => {
-                if let Some(number) = commits::recall(notes, name, sha).await? {
+                if let Some(number) = commits::recall(notes, name, sha).await.unwrap_or_else(warn) {
                     message = message.with_header(PULL_REQUEST_HEADER, number.to_string());
                 }
             }
@@ -56,6 +57,12 @@ pub(super) async fn receive(feed: Arc<Shared>, mut call: Call, body: Bytes) -> O
     }
     channel.receive(message).await?;
     Ok(reply::text("OK"))
+}
+
+/// GitHub does not send a refused webhook again, so it is stored even without the cache.
+fn warn<T: Default>(error: StoreError) -> T {
+    tracing::warn!("the feed could not match a commit with its pull request: {error}");
+    T::default()
 }
 
 fn event_type(message: &Message) -> &str {

@@ -134,7 +134,7 @@ impl Extension for Feed {
         call.route() == "webhook"
     }
 
-    fn is_open(&self, call: &Call) -> bool {
+    fn allows_cross_origin(&self, call: &Call) -> bool {
         call.route() == EVENTS_ROUTE
     }
 }

@@ -147,7 +147,11 @@ impl Reader {
                 Some(Delivery::Event(batch)) => self.unread = self.wanted(&batch).await.into_iter(),
                 Some(Delivery::Gap(gap)) => return Ok(Item::Gap(gap)),
                 Some(_) => {}
-                None => return Ok(Item::Ended(self.subscription.end().unwrap_or(End::Shutdown))),
+                None => {
+                    return Ok(Item::Ended(
+                        self.subscription.end_reason().unwrap_or(End::Shutdown),
+                    ));
+                }
             }
             if self.unread.len() == 0 {
                 return Ok(Item::Cursor(self.cursor()));

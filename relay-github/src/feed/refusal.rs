@@ -117,6 +117,11 @@ impl From<SubscribeError> for Refusal {
                 "connection_limit_exceeded",
                 "Maximum concurrent SSE client limit reached",
             ),
+            SubscribeError::ChannelFull(_) => Self::passing("connection_limit_exceeded", error),
+            SubscribeError::AddressFull(_) => Self {
+                status: StatusCode::TOO_MANY_REQUESTS,
+                ..Self::passing("connection_limit_exceeded", error)
+            },
             _ => Self::internal(error),
         }
     }

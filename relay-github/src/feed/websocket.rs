@@ -61,7 +61,7 @@ async fn first_message(socket: &mut Socket) -> Option<Bytes> {
         match socket.step(pending::<()>()).await {
             Step::Message(message) => return Some(message),
             Step::Closed => return None,
-            Step::Beat | Step::Ready(()) => {}
+            _ => {}
         }
     }
 }
@@ -95,6 +95,7 @@ async fn serve(socket: &mut Socket, reader: Reader) -> Close {
                 pings += 1;
                 socket.send(json!({ "type": "ping", "seq": pings }).to_string());
             }
+            _ => {}
         }
     }
 }

@@ -167,9 +167,10 @@ async fn only_what_looks_like_a_token_is_let_in() {
 #[tokio::test]
 async fn open_connections_are_limited_and_not_past_ones() {
     for (per_address, total) in [(2, 9), (9, 2)] {
-        let server =
-            Server::feed(|feed| feed.max_connections_per_ip(per_address).max_connections(total))
-                .await;
+        let server = Server::feed(|feed| {
+            feed.max_connections_per_address(per_address).max_connections(total)
+        })
+        .await;
         let _silent = server.connect("/ws", ANN).await.unwrap();
         for _ in 0..3 {
             let client = server.subscribe(BOB, acme()).await;
@@ -179,13 +180,12 @@ async fn open_connections_are_limited_and_not_past_ones() {
             eventually(|| server.relay.stats().subscribers == 0).await;
         }
     }
-    let server = Server::feed_over(
-        relay().max_subscribers(0).build().await.unwrap(),
-        Mock::start().await,
-        |feed| feed,
-    )
-    .await;
-    assert!(server.refusal(BOB, acme()).await.starts_with("connection_limit_exceeded"));
+    for full in [relay().max_subscribers(1), relay().max_subscribers_per_address(1)] {
+        let server =
+            Server::feed_over(full.build().await.unwrap(), Mock::start().await, |feed| feed).await;
+        let _first = server.subscribe(BOB, acme()).await;
+        assert!(server.refusal(BOB, acme()).await.starts_with("connection_limit_exceeded"));
+    }
 }
 
 #[tokio::test]

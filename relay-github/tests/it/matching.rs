@@ -81,7 +81,7 @@ async fn each_subscription_gets_just_its_own() {
         (ANN, json!({ "pull_requests": [url("other/open", 1)] }), String::new()),
         (ANN, json!({ "organization": "*", "pull_requests": ["nonsense"] }), String::new()),
     ];
-    let server = Server::feed(|feed| feed.max_connections_per_ip(100)).await;
+    let server = Server::feed(|feed| feed.max_connections_per_address(100)).await;
     let mut clients = Vec::new();
     for (token, wish, _) in &table {
         clients.push(server.subscribe(token, wish.clone()).await);

@@ -107,7 +107,7 @@ fn show(call: &Call, channel: &Channel, given: &Value) -> Value {
         call.relay().public_url().map(|_| format!("{}/h/{}", call.base_url(), channel.id()).into());
     let reported: [Value; 4] = [
         time(channel.created_at()).into(),
-        channel.kind().name().into(),
+        channel.kind().as_str().into(),
         channel.last_event_at().map(time).into(),
         channel.subscribers().into(),
     ];

@@ -14,10 +14,10 @@ pub(super) fn parse_id(id: &str) -> Result<EventId, ApiError> {
 }
 
 pub(super) async fn list(call: &Call, channel: &Channel) -> Outcome {
-    let anonymous = call.authorize(channel, Permission::Read)?.is_anonymous();
+    let viewer = call.authorize(channel, Permission::Read)?.viewer();
     let format = call.choice("format", Format::CHOICES)?.unwrap_or(Format::Envelope);
     let given = |name| call.parameter(name).filter(|value| !value.is_empty());
-    let mut query = HistoryQuery::new().types(call.types()?).text(&call.list("q")?, anonymous);
+    let mut query = HistoryQuery::new().types(call.types()?).text(&call.list("q")?, viewer);
     if let Some(limit) = given("limit") {
         let limit = limit.trim().parse().ok().filter(|limit| *limit > 0);
         query = query.limit(limit.ok_or_else(|| {
@@ -37,7 +37,7 @@ pub(super) async fn list(call: &Call, channel: &Channel) -> Outcome {
     let json = sized(page.events.iter().map(|event| event.size()).sum(), move || {
         turn.finish(Object::build(|object| {
             object.objects("events", &page.events, |object, event| {
-                format.write(object, event, anonymous);
+                format.write(object, event, viewer);
             });
             object.value("next", page.next);
         }))
@@ -46,14 +46,14 @@ pub(super) async fn list(call: &Call, channel: &Channel) -> Outcome {
 }
 
 pub(super) async fn event(call: &Call, channel: &Channel, id: &str) -> Outcome {
-    let anonymous = call.authorize(channel, Permission::Read)?.is_anonymous();
+    let viewer = call.authorize(channel, Permission::Read)?.viewer();
     let format = call.choice("format", Format::CHOICES)?.unwrap_or(Format::Request);
     let turn = Turn::wait(call).await?;
     let event = channel.event(parse_id(id)?).await?;
     let results = channel.results(event.id()).await?;
     let json = sized(event.size(), move || {
         turn.finish(Object::build(|object| {
-            format.write(object, &event, anonymous);
+            format.write(object, &event, viewer);
             object.objects("results", &results, write_result);
         }))
     });

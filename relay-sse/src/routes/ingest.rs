@@ -63,7 +63,7 @@ pub(crate) async fn ingest<B: Body>(
 
 pub(super) fn receipt(status: StatusCode, id: EventId, duplicate: bool) -> Response {
     let body = Object::build(|object| {
-        _ = object.value("ok", true).id("id", id).optional("duplicate", duplicate.then_some(true))
+        _ = object.value("ok", true).id("id", id).optional("duplicate", duplicate.then_some(true));
     });
     reply::json(status, body)
 }

@@ -63,7 +63,7 @@ fn split_segment(path: &str) -> (&str, &str) {
 async fn extend<B: Body>(extension: &dyn Extension, call: Call, body: B) -> Response {
     let settings = call.service.clone().settings;
     let is_webhook = extension.is_webhook(&call);
-    let open_to = extension.is_open(&call).then(|| call.head.headers.clone());
+    let open_to = extension.allows_cross_origin(&call).then(|| call.head.headers.clone());
     let outcome = match settings.uploads.read(body, settings.max_body).await {
         Ok((body, _lease)) => {
             guessing::settle(call.attempt.clone().as_deref(), extension.handle(call, body).await)
@@ -104,7 +104,7 @@ async fn hook<B: Body>(call: &Call, path: &str, body: B) -> Outcome {
 }
 
 async fn webhook<B: Body>(call: &Call, name: &str, sub_path: &str, body: B) -> Outcome {
-    let channel = call.relay().find_channel(name).await.map_err(ApiError::from);
+    let channel = call.relay().resolve_channel(name).await.map_err(ApiError::from);
     let channel = channel.inspect_err(|error| call.settings().counts.refused_webhook(error))?;
     ingest(call, &channel, sub_path.len(), body).await
 }
@@ -112,7 +112,7 @@ async fn webhook<B: Body>(call: &Call, name: &str, sub_path: &str, body: B) -> O
 async fn other<B: Body>(call: &Call, body: B) -> Outcome {
     let segments: Vec<_> =
         call.route().split('/').filter(|segment| !segment.is_empty()).take(5).collect();
-    let channel = async |name| call.relay().find_channel(name).await;
+    let channel = async |name| call.relay().resolve_channel(name).await;
     match segments[..] {
         [] => only_get(call).map(|()| status::index()),
         ["health"] => only_get(call).map(|()| status::health()),

@@ -80,5 +80,5 @@ fn parse(json: &[u8], max_body: usize) -> Result<DeliveryResult, String> {
             let latin1: Result<Vec<u8>, _> = value.chars().map(u8::try_from).collect();
             answer.with_header(&name, latin1.unwrap_or_else(|_| value.into_bytes()))
         });
-    Ok(DeliveryResult::new(Ok(answer), duration).truncated(truncated))
+    Ok(DeliveryResult::new(Ok(answer), duration).with_truncated(truncated))
 }

@@ -2,7 +2,7 @@
 
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use http::{HeaderName, Method};
-use relay_core::{Channel, Grant, Permission, Start, SubscribeOptions, Subscription};
+use relay_core::{Channel, Grant, Permission, Start, SubscribeOptions, Subscription, Viewer};
 
 use super::EVENT_STREAM;
 use crate::stream::EventStream;
@@ -32,7 +32,9 @@ pub(crate) async fn channel_stream(call: &Call, channel: &Channel, reader: Reade
         .unwrap_or(true);
     let subscription = channel.subscribe(options(call, grant)?.forwarder(forwarder)).await?;
     let mut response = open(call, subscription, Shape::Relay { format, named }, grant);
-    response.headers_mut().insert("x-relay-history", channel.retention().events.into());
+    let retention = channel.retention();
+    response.headers_mut().insert("x-relay-history", retention.events.into());
+    response.headers_mut().insert("x-relay-max-age", retention.age.as_secs().into());
     response.headers_mut().insert("x-relay-max-body", call.settings().max_body.into());
     Ok(response)
 }
@@ -59,7 +61,7 @@ fn options(call: &Call, grant: Option<Grant>) -> Result<SubscribeOptions, ApiErr
 
 fn open(call: &Call, subscription: Subscription, shape: Shape, grant: Option<Grant>) -> Response {
     let heartbeat = call.settings().heartbeat;
-    let dialect = Dialect::new(shape, grant.is_some_and(|grant| grant.is_anonymous()));
+    let dialect = Dialect::new(shape, grant.map_or(Viewer::Trusted, |grant| grant.viewer()));
     // With no id a client that is cut off now asks for the same again, and still gets its gap.
     let cursor = match call.start() {
         Start::Now => Some(subscription.cursor()),

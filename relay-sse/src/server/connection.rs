@@ -60,11 +60,11 @@ where
             }
             #[cfg(feature = "http2")]
             Ending::Http2(read) => {
-                Box::pin(super::http2::run(link.io, read, service, shared)).await
+                Box::pin(super::http2::run(link.io, read, service, shared)).await;
             }
             Ending::Refused(error) => _ = timeout(LINGER, refuse(&mut link.io, error)).await,
             Ending::Closed if link.activity.lock().refused => {
-                _ = timeout(LINGER, drain(&mut link.io)).await
+                _ = timeout(LINGER, drain(&mut link.io)).await;
             }
             Ending::Closed => {}
         }

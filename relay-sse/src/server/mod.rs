@@ -88,7 +88,8 @@ impl Server {
         self
     }
 
-    /// Sets how long requests that are under way at a stop may take. The default is 5 seconds.
+    /// Sets how long a stop waits for forwarders' answers, and then for other requests that are
+    /// under way. The default is 5 seconds for each.
     pub fn grace(mut self, grace: Duration) -> Self {
         self.grace = grace;
         self
@@ -121,6 +122,7 @@ impl Server {
             stop.await;
             shared.draining.send_replace(());
             self.service.relay().drain(self.drain).await;
+            self.service.relay().finish_answers(self.grace).await;
         };
         let (mut tasks, mut stop, mut warned) = (JoinSet::new(), pin!(stop), None);
         loop {

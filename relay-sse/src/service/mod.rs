@@ -39,11 +39,12 @@ pub trait Extension: Send + Sync + 'static {
     fn handles(&self, call: &Call) -> bool;
 
     /// Answers a request that it [`handles`](Self::handles). The body has been read, within the
-    /// service's limits. The answer gets no CORS headers unless [`is_open`](Self::is_open).
+    /// service's limits. The answer gets CORS headers only where it
+    /// [allows them](Self::allows_cross_origin).
     fn handle(&self, call: Call, body: Bytes) -> ExtensionFuture<'_>;
 
     /// Whether pages of other origins may read the answer, as they may a stream's.
-    fn is_open(&self, _call: &Call) -> bool {
+    fn allows_cross_origin(&self, _call: &Call) -> bool {
         false
     }
 
@@ -88,6 +89,11 @@ impl RelayService {
         self.settings.max_body
     }
 
+    /// How many bytes all uploads under way may take.
+    pub fn upload_budget(&self) -> usize {
+        self.settings.uploads.budget
+    }
+
     /// What it has refused so far.
     pub fn refusals(&self) -> Refusals {
         self.settings.counts.read()
@@ -118,7 +124,8 @@ impl RelayService {
     }
 
     /// Answers `request` with a stream of `channel`, whatever its path. **It checks no token**:
-    /// who may read is for you to decide. The answer has no CORS headers.
+    /// who may read is for you to decide. Only `?role=forwarder` still needs the forward token.
+    /// The answer has no CORS headers.
     pub async fn stream<B>(&self, channel: &Channel, request: Request<B>) -> Response<RelayBody> {
         let (call, _) = self.split(request);
         settle(guessing::settle(

@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use relay_core::{DeliveryResult, Event, Gap};
+use relay_core::{DeliveryResult, Event, Gap, Viewer};
 
 use super::Object;
 use super::content::{Payload, header_pairs, latin1, write_exact_body};
@@ -23,7 +23,7 @@ impl Format {
     pub(crate) const CHOICES: &[(&str, Self)] =
         &[("envelope", Self::Envelope), ("request", Self::Request), ("summary", Self::Summary)];
 
-    pub(crate) fn write(self, object: &mut Object<'_>, event: &Event, anonymous: bool) {
+    pub(crate) fn write(self, object: &mut Object<'_>, event: &Event, viewer: Viewer) {
         let message = event.message();
         object
             .id("id", event.id())
@@ -45,7 +45,7 @@ impl Format {
             .value("path", message.sub_path())
             .value("query", message.query());
         if self == Self::Request {
-            let view = event.view(anonymous);
+            let view = event.view(viewer);
             let masked: Vec<_> = view.masked().collect();
             object
                 .value("headers", header_pairs(view.headers()))

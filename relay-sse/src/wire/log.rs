@@ -1,21 +1,16 @@
 //! The JSON of `/log-stream`.
 
-use relay_core::Event;
+use relay_core::{Event, Viewer};
 
 use super::Object;
 use super::content::{as_text, joined_headers, latin1, write_query};
 
 /// `refusal` is why the request was turned away, if it was.
-pub(super) fn write(
-    object: &mut Object<'_>,
-    event: &Event,
-    anonymous: bool,
-    refusal: Option<&str>,
-) {
+pub(super) fn write(object: &mut Object<'_>, event: &Event, viewer: Viewer, refusal: Option<&str>) {
     let message = event.message();
     object.id("id", event.id()).time("timestamp", event.timestamp());
     object.value("webhookId", event.channel().as_str()).value("method", message.method());
-    object.value("headers", joined_headers(event.view(anonymous).headers()));
+    object.value("headers", joined_headers(event.view(viewer).headers()));
     object.object("query", |query| write_query(query, message.query()));
     if refusal.is_none() {
         match as_text(message.body()) {

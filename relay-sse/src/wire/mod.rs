@@ -8,7 +8,7 @@ mod smee;
 mod unique;
 
 use bytes::Bytes;
-use relay_core::{Encoding, Event, EventId, Gap, Refusal};
+use relay_core::{Encoding, Event, EventId, Gap, Refusal, Viewer};
 
 pub(crate) use self::event::{Format, write_result};
 pub(crate) use self::object::Object;
@@ -18,7 +18,7 @@ pub(crate) use self::unique::UniqueKeys;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Dialect {
     shape: Shape,
-    anonymous: bool,
+    viewer: Viewer,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -29,11 +29,11 @@ pub(crate) enum Shape {
 }
 
 impl Dialect {
-    pub(crate) fn new(shape: Shape, anonymous: bool) -> Self {
+    pub(crate) fn new(shape: Shape, viewer: Viewer) -> Self {
         // Where no headers are shown, all readers see the same.
         let shows_headers =
             !matches!(shape, Shape::Relay { format: Format::Envelope | Format::Summary, .. });
-        Self { shape, anonymous: anonymous && shows_headers }
+        Self { shape, viewer: if shows_headers { viewer } else { Viewer::Trusted } }
     }
 
     pub(crate) fn opening(self, cursor: Option<EventId>) -> Bytes {
@@ -81,7 +81,7 @@ impl Dialect {
             out.extend_from_slice(b"event: relay.refused\n");
         }
         write_data(&mut out, |object| {
-            log::write(object, request, self.anonymous, Some(refusal.reason()));
+            log::write(object, request, self.viewer, Some(refusal.reason()));
         });
         out.into()
     }
@@ -94,9 +94,9 @@ impl Encoding for Dialect {
             write_name(out, event.event_type());
         }
         write_data(out, |object| match self.shape {
-            Shape::Relay { format, .. } => format.write(object, event, self.anonymous),
-            Shape::Log => log::write(object, event, self.anonymous, None),
-            Shape::Smee => smee::write(object, event, self.anonymous),
+            Shape::Relay { format, .. } => format.write(object, event, self.viewer),
+            Shape::Log => log::write(object, event, self.viewer, None),
+            Shape::Smee => smee::write(object, event, self.viewer),
         });
     }
 }

@@ -3,7 +3,7 @@
 
 use std::time::UNIX_EPOCH;
 
-use relay_core::Event;
+use relay_core::{Event, Viewer};
 
 use super::Object;
 use super::content::{Payload, joined_headers, write_query};
@@ -14,8 +14,8 @@ const MAX_DEPTH: usize = 1000;
 /// Ours to write; and the body is no longer in its first coding.
 const TAKEN: [&str; 4] = ["body", "query", "timestamp", "content-encoding"];
 
-pub(super) fn write(object: &mut Object<'_>, event: &Event, anonymous: bool) {
-    let (message, view) = (event.message(), event.view(anonymous));
+pub(super) fn write(object: &mut Object<'_>, event: &Event, viewer: Viewer) {
+    let (message, view) = (event.message(), event.view(viewer));
     let masked: Vec<_> = view.masked().collect();
     for (name, value) in joined_headers(view.headers()) {
         if !TAKEN.contains(&name) && !HOP_BY_HOP.contains(&name) && !masked.contains(&name) {

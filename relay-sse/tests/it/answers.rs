@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::support::{App, Host, Reply};
+use crate::support::{App, Host, Reply, soon};
 
 const FORWARD: &str = "the-token-that-forwards";
 
@@ -141,4 +141,30 @@ async fn the_short_address_answers_metas_handshake_and_else_names_the_long_one()
     handshake("demo", "right").send().await.refusal(404, &long);
     app.request("PUT", "/demo").send().await.refusal(405, &long);
     assert_eq!(app.relay.stats().accepted, 0);
+}
+
+#[tokio::test]
+async fn a_stop_lets_a_waiting_sender_have_its_answer() {
+    let mut app = tunnel(Duration::from_secs(30)).await;
+    let mut forwarder = app.get("/app/events?role=forwarder").bearer(FORWARD).stream().await;
+    let sender = tokio::spawn(app.post("/h/app", "?").send());
+    let event = forwarder.json().await;
+    app.stop.take();
+    soon(async { while app.get("/ready").send().await.status == 200 {} }).await;
+
+    report(&app, &event["id"], json!({ "status": 201, "body": "made" })).await;
+    assert_eq!(sender.await.unwrap().text(), "made");
+    soon(app.server).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_sender_that_is_still_waiting_at_the_end_gets_a_504() {
+    let app = tunnel(Duration::from_secs(3600)).await;
+    let mut forwarder = app.get("/app/events?role=forwarder").bearer(FORWARD).stream().await;
+    let sender = tokio::spawn(app.post("/h/app", "?").send());
+    let event = forwarder.json().await;
+    app.relay.finish_answers(Duration::from_millis(10)).await;
+    let answer = sender.await.unwrap();
+    assert_eq!(answer.status, 504);
+    assert_eq!(answer.headers["x-relay-event-id"], event["id"].as_str().unwrap());
 }

@@ -105,7 +105,7 @@ async fn connect(store: &NatsStore) -> Result<Client, StoreError> {
     let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
     match servers.iter().find_map(|server| Some((server.username()?, server.password()))) {
         Some((user, Some(password))) => {
-            options = options.user_and_password(decode(user), decode(password))
+            options = options.user_and_password(decode(user), decode(password));
         }
         Some((token, None)) => options = options.token(decode(token)),
         None => {}

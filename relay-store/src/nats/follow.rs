@@ -44,7 +44,7 @@ impl Node {
             match label.result_of {
                 Some(position) => {
                     self.apply_result(sequence, position, &label, is_live.then_some(message))
-                        .await?
+                        .await?;
                 }
                 None => self.apply_event(sequence, &label, is_live.then_some(message)).await?,
             }

@@ -43,7 +43,7 @@ pub(super) fn to_millis(time: SystemTime) -> u64 {
 
 pub(super) fn last_event(position: u64, millis: u64) -> LastEvent {
     let timestamp = UNIX_EPOCH.checked_add(Duration::from_millis(millis)).filter(|_| millis > 0);
-    LastEvent { position, timestamp }
+    LastEvent::new(position, timestamp)
 }
 
 impl Node {

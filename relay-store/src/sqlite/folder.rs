@@ -84,7 +84,7 @@ impl Folder {
             Ok(found) if identity(&found) == self.identity => Ok(()),
             Err(error) if error.kind() != ErrorKind::NotFound => Err(error.into()),
             _ => Err(Fault::Refused(
-                "the database was moved or deleted while in use; put it back, or restart".into(),
+                "the database was moved or deleted while in use; put it back, or move the data folder away and restart".into(),
             )),
         }
     }

@@ -96,7 +96,7 @@ impl Tally {
     pub(super) fn last_event(&self) -> LastEvent {
         let timestamp =
             self.last_time.and_then(|millis| UNIX_EPOCH.checked_add(Duration::from_millis(millis)));
-        LastEvent { position: self.last_position, timestamp }
+        LastEvent::new(self.last_position, timestamp)
     }
 
     /// How many more events it has than its channel may keep.

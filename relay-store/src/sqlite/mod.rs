@@ -56,7 +56,7 @@ const SHRINKS_PER_TRIM: usize = 32;
 /// relay.close().await;
 ///
 /// let relay = Relay::builder().store(SqliteStore::new(&folder)).build().await?;
-/// let event = relay.find_channel("orders").await?.event(id).await?;
+/// let event = relay.channel("orders").ok_or("it is gone")?.event(id).await?;
 /// assert_eq!(event.message().body(), "paid");
 /// # relay.close().await;
 /// # Ok(())

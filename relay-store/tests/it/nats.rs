@@ -103,7 +103,7 @@ async fn nodes_that_start_at_once_are_one_relay() {
     let nats = Nats::new().await;
     let nodes = join_all((0..3).map(|_| nats.node())).await;
     nodes[0].create_channel(config("orders")).await.unwrap();
-    let channel = async |node: usize| nodes[node].find_channel("orders").await.unwrap();
+    let channel = async |node: usize| nodes[node].resolve_channel("orders").await.unwrap();
     let mut reader = channel(1).await.subscribe(from(Start::Now)).await.unwrap();
     let id = publish(&channel(2).await, "one").await;
     expect_events(&mut reader, &[id]).await;

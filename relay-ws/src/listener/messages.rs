@@ -9,7 +9,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use http::header::USER_AGENT;
-use relay_core::{Channel, Encoding, End, Event, EventId, Gap, Secret};
+use relay_core::{Channel, Encoding, End, Event, EventId, Gap, Secret, Viewer};
 use relay_sse::Call;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -124,13 +124,13 @@ impl Target {
 /// Events as `new_request` and `replay_request`.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Requests {
-    pub(super) anonymous: bool,
+    pub(super) viewer: Viewer,
 }
 
 impl Encoding for Requests {
     fn encode(&self, event: &Event, out: &mut Vec<u8>) {
         let (timestamp, cursor) = (millis(event.timestamp()), Some(event.id()));
-        let request = Request::of(event, self.anonymous);
+        let request = Request::of(event, self.viewer);
         let Some(source_request_id) = event.replay_of() else {
             return Envelope { r#type: "new_request", timestamp, cursor, payload: Some(request) }
                 .write(out);
@@ -192,8 +192,8 @@ struct Request<'a> {
 }
 
 impl<'a> Request<'a> {
-    fn of(event: &'a Event, anonymous: bool) -> Self {
-        let (message, view) = (event.message(), event.view(anonymous));
+    fn of(event: &'a Event, viewer: Viewer) -> Self {
+        let (message, view) = (event.message(), event.view(viewer));
         let (body, body_encoding) = match str::from_utf8(message.body()) {
             Ok(text) => (text.into(), "utf8"),
             Err(_) => (STANDARD.encode(message.body()).into(), "base64"),

@@ -16,7 +16,7 @@ use crate::{Outcome, check_origin};
 pub(crate) async fn open(mut call: Call, name: String) -> Outcome {
     check_origin(&call)?;
     let handshake = Handshake::take(&mut call)?;
-    let channel = call.relay().find_channel(&name).await?;
+    let channel = call.relay().resolve_channel(&name).await?;
     let grant = call.authorize(&channel, Permission::Read)?;
     // The socket has its own deadline, which sees the progress of a slow reader.
     let options = call.subscribe_options()?.grant(grant).stall_timeout(Duration::MAX);
@@ -31,7 +31,7 @@ pub(crate) async fn open(mut call: Call, name: String) -> Outcome {
     let listener = Box::new(Listener {
         told: subscription.cursor().position(),
         subscription,
-        requests: Requests { anonymous: grant.is_anonymous() },
+        requests: Requests { viewer: grant.viewer() },
         target,
     });
     Ok(handshake.accept(async |mut socket| {
@@ -65,7 +65,7 @@ impl Listener {
                 }
                 Step::Ready(Some(_)) => {}
                 Step::Ready(None) => {
-                    let end = self.subscription.end().unwrap_or(End::Shutdown);
+                    let end = self.subscription.end_reason().unwrap_or(End::Shutdown);
                     self.send_cursor(socket);
                     socket.send(messages::ended(end));
                     return end.into();

@@ -80,7 +80,7 @@ impl Handshake {
     /// If the client is gone by then, `session` is dropped.
     pub fn accept<F>(
         self,
-        session: impl FnOnce(Box<Socket>) -> F + Send + 'static,
+        session: impl FnOnce(Socket) -> F + Send + 'static,
     ) -> Response<RelayBody>
     where
         F: Future<Output = ()> + Send,

@@ -33,6 +33,7 @@ const MAX_REASON: usize = 123;
 
 /// What a [`Socket`] woke up for.
 #[derive(Debug)]
+#[non_exhaustive]
 pub enum Step<T> {
     /// The peer sent this text or binary message.
     Message(Bytes),
@@ -90,7 +91,10 @@ struct Settings {
 
 /// An open WebSocket. Nothing is read or written except during [`step`](Self::step) and
 /// [`close`](Self::close).
-pub struct Socket {
+pub struct Socket(Box<State>);
+
+/// Boxed, since an async function holds room for each place that its argument moves to.
+struct State {
     stream: WebSocketStream<Watched>,
     outbox: VecDeque<Bytes>,
     /// Frames in the stream's own queue: messages, pings and the pongs that it adds by itself.
@@ -103,7 +107,7 @@ pub struct Socket {
 }
 
 impl Socket {
-    fn new(io: Upgraded, settings: Settings) -> Box<Self> {
+    fn new(io: Upgraded, settings: Settings) -> Self {
         let stream = ServerBuilder::new()
             // Some clients read each fragment as a message of its own.
             .config(Config::default().frame_size(usize::MAX))
@@ -111,7 +115,7 @@ impl Socket {
             .serve(Watched::new(io));
         let timer = Box::pin(sleep(settings.interval));
         let next_beat = timer.deadline();
-        Box::new(Self {
+        Self(Box::new(State {
             stream,
             outbox: VecDeque::new(),
             queued: 0,
@@ -119,12 +123,12 @@ impl Socket {
             next_beat,
             settings,
             lost: false,
-        })
+        }))
     }
 
     /// Queues a text message, which must be UTF-8. Its bytes are not copied.
     pub fn send(&mut self, text: impl Into<Bytes>) {
-        self.outbox.push_back(text.into());
+        self.0.outbox.push_back(text.into());
     }
 
     /// Sends what is queued and waits for whatever happens next. `work` is polled only while
@@ -133,15 +137,15 @@ impl Socket {
     pub async fn step<T>(&mut self, work: impl Future<Output = T>) -> Step<T> {
         let mut work = pin!(work);
         std::future::poll_fn(|cx| {
-            let sent = self.poll_sent(cx);
+            let sent = self.0.poll_sent(cx);
             if let Poll::Ready(Err(_)) = sent {
-                self.lost = true;
+                self.0.lost = true;
                 return Poll::Ready(Step::Closed);
             }
-            if let Poll::Ready(step) = self.poll_timer(cx) {
+            if let Poll::Ready(step) = self.0.poll_timer(cx) {
                 return Poll::Ready(step);
             }
-            if let Poll::Ready(step) = self.poll_read(cx) {
+            if let Poll::Ready(step) = self.0.poll_read(cx) {
                 return Poll::Ready(step);
             }
             _ = ready!(sent);
@@ -151,20 +155,22 @@ impl Socket {
     }
 
     /// Sends what is queued, says goodbye or answers the peer's, and waits briefly for the end.
-    pub async fn close(mut self: Box<Self>, close: Close) {
-        if self.lost {
+    pub async fn close(mut self, close: Close) {
+        if self.0.lost {
             return;
         }
         let reason = &close.reason[..close.reason.floor_char_boundary(MAX_REASON)];
         let goodbye = async {
             // Both fail if the peer closed first. The stream then has its answer queued.
-            _ = std::future::poll_fn(|cx| self.poll_sent(cx)).await;
-            _ = self.stream.start_send_unpin(Message::close(Some(close.code), reason));
-            _ = self.stream.close().await;
+            _ = std::future::poll_fn(|cx| self.0.poll_sent(cx)).await;
+            _ = self.0.stream.start_send_unpin(Message::close(Some(close.code), reason));
+            _ = self.0.stream.close().await;
         };
         _ = timeout(CLOSE_TIMEOUT, goodbye).await;
     }
+}
 
+impl State {
     fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
         while self.queued > 0 || !self.outbox.is_empty() {
             while self.queued < FRAMES_PER_WRITE
@@ -238,7 +244,7 @@ impl Socket {
 impl fmt::Debug for Socket {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Socket")
-            .field("unsent", &(self.outbox.len() + self.queued))
+            .field("unsent", &(self.0.outbox.len() + self.0.queued))
             .finish_non_exhaustive()
     }
 }

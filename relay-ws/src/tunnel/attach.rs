@@ -11,9 +11,10 @@ use relay_sse::{ApiError, Call};
 
 use super::create::{claimed, unavailable};
 use super::lease::Lease;
-use super::owner::{Accounts, Caller, User};
-use super::pending::Pending;
+use super::owner::{Accounts, Caller, User, is_ownerless};
+use super::pending::{Limits, Pending};
 use super::response::MAX_HEAD;
+use super::room::Room;
 use super::session::{IN_USE, Session};
 use crate::socket::Handshake;
 use crate::{Outcome, check_origin};
@@ -25,6 +26,7 @@ pub(crate) async fn attach(
     mut call: Call,
     name: String,
     accounts: Option<&dyn Accounts>,
+    room: Room,
 ) -> Outcome {
     check_origin(&call)?;
     let relay = call.relay().clone();
@@ -36,7 +38,7 @@ pub(crate) async fn attach(
     let grant = grant.filter(|grant| !grant.is_anonymous());
     let caller = if grant.is_some() { None } else { Some(Caller::of(&call, accounts)?) };
     let channel = channel.ok_or_else(forbidden)?;
-    let is_ownerless = channel.kind() == ChannelKind::Tunnel { owner: None };
+    let is_ownerless = is_ownerless(&channel);
     if !is_ownerless && caller.as_ref().is_some_and(|caller| !caller.owns(&channel)) {
         return Err(forbidden());
     }
@@ -57,6 +59,10 @@ pub(crate) async fn attach(
     }
     let settled = lease.settled().await?;
     let newest = channel.history(HistoryQuery::new().limit(1)).await?.events.pop();
+    if is_ownerless && caller.is_some() && (newest.is_some() || channel.has_forwarder()) {
+        // Someone with a credential for it has been forwarding it, and so came first.
+        return Err(forbidden());
+    }
     // A tunnel gets every request, and its socket has deadlines of its own.
     let options =
         call.subscribe_options()?.types(TypeFilter::default()).stall_timeout(Duration::MAX);
@@ -67,7 +73,7 @@ pub(crate) async fn attach(
         claim(&relay, &channel).await?;
     }
     let session = Box::new(Session {
-        pending: Pending::new(channel.clone(), settled, max_body, relay.answer_timeout()),
+        pending: Pending::new(channel.clone(), settled, Limits::of(call.service()), room),
         backlog_through: newest.map_or(0, |event| event.id().position()),
         expires: caller.and_then(|caller| caller.user).as_ref().map(User::expires),
         channel,

@@ -56,6 +56,10 @@ async fn named(relay: &Relay, name: &str, caller: &Caller) -> Result<Channel, Ap
         return if caller.owns(&channel) { Ok(channel) } else { Err(taken()) };
     }
     if !caller.is_admin {
+        // It was a tunnel's, whose senders may still be calling it.
+        if id.is_minted() {
+            return Err(taken());
+        }
         count_name(relay, &id).await?;
     }
     make(relay, id, caller).await

@@ -9,8 +9,10 @@ mod owner;
 mod pending;
 mod request;
 mod response;
+mod room;
 mod session;
 
 pub(crate) use self::attach::attach;
 pub(crate) use self::create::create;
 pub use self::owner::{Accounts, User};
+pub(crate) use self::room::Room;

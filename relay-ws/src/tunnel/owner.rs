@@ -78,6 +78,11 @@ impl Caller {
     }
 }
 
+/// Such a tunnel is its first client's, and goes when that leaves.
+pub(super) fn is_ownerless(channel: &Channel) -> bool {
+    channel.kind() == ChannelKind::Tunnel { owner: None }
+}
+
 fn unauthorized(error: &'static str) -> ApiError {
     let message = "this relay gives tunnels to those who have signed in; run `relay login`, or send your token as `Authorization: Bearer …`";
     let refusal = ApiError::new(StatusCode::UNAUTHORIZED, message).named(error);

@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use relay_core::{Answer, Channel, DeliveryResult, Event, EventId};
+use relay_sse::RelayService;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep};
 
 use super::response::{Piece, Response};
+use super::room::Room;
 
 /// More wait in the log.
 const MAX_IN_FLIGHT: usize = 256;
@@ -24,16 +26,48 @@ pub(super) fn is_owed(results: &[DeliveryResult]) -> bool {
     results.len() < MAX_TRIES && results.iter().all(|result| result.outcome() == Err(INTERRUPTED))
 }
 
+pub(super) struct Limits {
+    max_body: usize,
+    /// For the unfinished answers of all clients.
+    budget: usize,
+    live_timeout: Duration,
+    /// Long enough for an app to work through a backlog, and for a dead link to be found first.
+    stored_timeout: Duration,
+}
+
+impl Limits {
+    pub(super) fn of(service: &RelayService) -> Self {
+        let timeout = service.relay().answer_timeout();
+        Self {
+            max_body: service.max_body(),
+            budget: service.upload_budget(),
+            live_timeout: timeout.saturating_add(GRACE),
+            stored_timeout: timeout.saturating_mul(10).max(service.stall_timeout() * 2),
+        }
+    }
+}
+
+/// Where a request stands as it is sent.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Standing {
+    /// Its sender waits.
+    Live,
+    /// Its sender has had a 202.
+    Stored,
+    /// The same, and an earlier client left with it unanswered.
+    Suspect,
+}
+
 pub(super) struct Pending {
     channel: Channel,
-    /// By position, which is also the order of their deadlines.
+    /// By position.
     requests: BTreeMap<u64, Request>,
     /// The last event that was sent or skipped.
     last: Option<EventId>,
     /// Results on their way to the store.
     reports: JoinSet<()>,
-    max_body: usize,
-    timeout: Duration,
+    limits: Limits,
+    room: Room,
 }
 
 struct Request {
@@ -42,29 +76,23 @@ struct Request {
     follows: Option<EventId>,
     sent: Instant,
     is_head: bool,
-    sender_waits: bool,
+    standing: Standing,
     response: Option<Response>,
 }
 
 impl Pending {
-    pub(super) fn new(
-        channel: Channel,
-        last: Option<EventId>,
-        max_body: usize,
-        timeout: Duration,
-    ) -> Self {
-        Self {
-            channel,
-            requests: BTreeMap::new(),
-            last,
-            reports: JoinSet::new(),
-            max_body,
-            timeout,
-        }
+    pub(super) fn new(channel: Channel, last: Option<EventId>, limits: Limits, room: Room) -> Self {
+        Self { channel, requests: BTreeMap::new(), last, reports: JoinSet::new(), limits, room }
     }
 
+    /// Nothing follows a suspect until it is answered, so that it is not blamed for another's harm.
     pub(super) fn has_room(&self) -> bool {
         self.requests.len() + self.reports.len() < MAX_IN_FLIGHT
+            && self
+                .requests
+                .values()
+                .next_back()
+                .is_none_or(|last| last.standing != Standing::Suspect)
     }
 
     /// The event up to which all have had their result.
@@ -76,11 +104,11 @@ impl Pending {
         self.last = Some(event.id());
     }
 
-    pub(super) fn add(&mut self, event: &Event, sender_waits: bool) {
+    pub(super) fn add(&mut self, event: &Event, standing: Standing) {
         let (id, is_head) = (event.id(), event.message().method() == "HEAD");
         let follows = self.last.replace(id);
         let request =
-            Request { id, follows, sent: Instant::now(), is_head, sender_waits, response: None };
+            Request { id, follows, sent: Instant::now(), is_head, standing, response: None };
         self.requests.insert(id.position(), request);
     }
 
@@ -101,9 +129,15 @@ impl Pending {
             }
             Err(problem) => self.report(&request, Err(problem)),
         }
+        self.room.hold(self.unfinished());
     }
 
-    fn grow(&self, request: &mut Request, piece: Piece) -> Result<Response, &'static str> {
+    fn unfinished(&self) -> usize {
+        let responses = self.requests.values().filter_map(|request| request.response.as_ref());
+        responses.map(Response::len).sum()
+    }
+
+    fn grow(&mut self, request: &mut Request, piece: Piece) -> Result<Response, &'static str> {
         let response = match request.response.take() {
             None => Response::begin(piece.bytes?, request.is_head)?,
             Some(mut response) => {
@@ -111,18 +145,17 @@ impl Pending {
                 response
             }
         };
-        let others: usize = self
-            .requests
-            .values()
-            .filter_map(|other| other.response.as_ref())
-            .map(Response::len)
-            .sum();
-        if response.len() > self.max_body {
+        let held = self.unfinished() + response.len();
+        if response.len() > self.limits.max_body {
             Err("the client's answer is over the relay's limit on bodies")
-        } else if !response.is_complete() && others + response.len() > 2 * self.max_body {
+        } else if response.is_complete() {
+            Ok(response)
+        } else if held > 2 * self.limits.max_body {
             Err(
                 "the client's unfinished answers are together over twice the relay's limit on bodies",
             )
+        } else if self.room.hold(held) > self.limits.budget {
+            Err("the relay has no room for more unfinished answers just now")
         } else {
             Ok(response)
         }
@@ -130,25 +163,36 @@ impl Pending {
 
     /// Waits until a request has timed out or a result has been stored. Cancel safe.
     pub(super) async fn tend(&mut self) {
-        let deadline =
-            self.requests.values().next().map(|oldest| oldest.sent + self.timeout + GRACE);
+        let Limits { live_timeout, stored_timeout, .. } = self.limits;
+        let time_left = |request: &Request| {
+            let is_live = request.standing == Standing::Live;
+            if is_live { live_timeout } else { stored_timeout }
+                .saturating_sub(request.sent.elapsed())
+        };
+        let next = self.requests.iter().map(|(position, request)| (time_left(request), *position));
+        let (left, position) = next.min().unwrap_or((Duration::MAX, 0));
         tokio::select! {
             Some(_) = self.reports.join_next() => {}
-            () = sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => {
-                if let Some((_, oldest)) = self.requests.pop_first() {
-                    self.report(&oldest, Err("the client did not answer in time"));
+            () = sleep(left) => {
+                if let Some(request) = self.requests.remove(&position) {
+                    self.report(&request, Err("the client did not answer in time"));
+                    self.room.hold(self.unfinished());
                 }
             }
-            else => std::future::pending().await,
         }
     }
 
     /// Fails all that is unanswered. Returns the event after which the next client must start.
     pub(super) async fn abandon(mut self) -> Option<EventId> {
         let settled = self.settled();
-        for request in std::mem::take(&mut self.requests).values() {
-            // A sender who is told of the failure may send it again. For the others we must.
-            self.report(request, Err(if request.sender_waits { LEFT } else { INTERRUPTED }));
+        // A sender who is told of the failure may send it again. For the others we must.
+        let (live, stored): (Vec<_>, Vec<_>) = std::mem::take(&mut self.requests)
+            .into_values()
+            .partition(|request| request.standing == Standing::Live);
+        live.iter().for_each(|request| self.report(request, Err(LEFT)));
+        // The app may never have got to those behind the first, so they lose no try.
+        if let Some(first) = stored.first() {
+            self.report(first, Err(INTERRUPTED));
         }
         while self.reports.join_next().await.is_some() {}
         settled

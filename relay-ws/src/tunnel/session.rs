@@ -5,11 +5,12 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use relay_core::{Channel, ChannelKind, Delivery, End, Event, Subscription};
+use relay_core::{Channel, Delivery, End, Event, Subscription};
 use tokio::time::sleep;
 
 use super::lease::Lease;
-use super::pending::{Pending, is_owed};
+use super::owner::is_ownerless;
+use super::pending::{Pending, Standing, is_owed};
 use super::request;
 use super::response::Piece;
 use crate::socket::{Close, Socket, Step};
@@ -28,13 +29,13 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub(super) async fn run(mut self: Box<Self>, mut socket: Box<Socket>) {
+    pub(super) async fn run(mut self: Box<Self>, mut socket: Socket) {
         let close = self.serve(&mut socket).await;
         // All this comes before the goodbye, after which the client may be back or the relay gone.
         let Self { channel, subscription, lease, pending, .. } = *self;
         let mut settled = pending.abandon().await;
         drop(subscription);
-        if channel.kind() == (ChannelKind::Tunnel { owner: None }) {
+        if is_ownerless(&channel) {
             settled = None;
             if let Err(error) = channel.delete().await {
                 tracing::warn!(channel = %channel.id(), "a tunnel stays until it expires: {error}");
@@ -48,6 +49,7 @@ impl Session {
         let left =
             |expires: SystemTime| expires.duration_since(SystemTime::now()).unwrap_or_default();
         let mut expiry = pin!(sleep(self.expires.map_or(Duration::MAX, left)));
+        let is_kept = !is_ownerless(&self.channel);
         loop {
             let has_room = self.pending.has_room();
             let next =
@@ -69,7 +71,7 @@ impl Session {
                 }
                 Step::Ready(Some(_)) => {}
                 Step::Ready(None) => {
-                    return self.subscription.end().unwrap_or(End::Shutdown).into();
+                    return self.subscription.end_reason().unwrap_or(End::Shutdown).into();
                 }
                 Step::Message(message) => {
                     if let Some(piece) =
@@ -78,7 +80,8 @@ impl Session {
                         self.pending.take(piece);
                     }
                 }
-                Step::Beat if self.lease.renew(self.pending.settled()).await => {}
+                Step::Beat
+                    if self.lease.renew(self.pending.settled().filter(|_| is_kept)).await => {}
                 Step::Beat => return Close::refused(IN_USE),
                 Step::Closed => return Close::normal(),
             }
@@ -87,13 +90,19 @@ impl Session {
 
     async fn deliver(&mut self, socket: &mut Socket, event: Arc<Event>) -> Result<(), End> {
         let is_backlog = event.id().position() <= self.backlog_through;
-        if is_backlog
-            && !is_owed(&self.channel.results(event.id()).await.map_err(|_| End::StoreFailed)?)
-        {
-            self.pending.skip(&event);
-            return Ok(());
-        }
-        self.pending.add(&event, event.is_awaited() && !is_backlog);
+        let standing = if is_backlog {
+            let results = self.channel.results(event.id()).await.map_err(|_| End::StoreFailed)?;
+            if !is_owed(&results) {
+                self.pending.skip(&event);
+                return Ok(());
+            }
+            if results.is_empty() { Standing::Stored } else { Standing::Suspect }
+        } else if event.is_awaited() {
+            Standing::Live
+        } else {
+            Standing::Stored
+        };
+        self.pending.add(&event, standing);
         socket
             .send(sized(event.size(), move || request::encode(&event)).await.ok_or(End::Shutdown)?);
         Ok(())

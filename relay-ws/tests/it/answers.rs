@@ -150,3 +150,26 @@ async fn large_bodies_pass_both_ways() {
     client.answer(&request, format!("HTTP/1.1 200 OK\r\n\r\n{body}")).await;
     assert!(sender.await.unwrap().body == body);
 }
+
+#[tokio::test]
+async fn unfinished_answers_of_all_tunnels_share_a_budget() {
+    let server = Server::with(relay(), |service| service.max_body(100).upload_budget(200)).await;
+    for _ in 0..2 {
+        let (mut senders, mut clients) = (Vec::new(), Vec::new());
+        for _ in 0..3 {
+            let (id, mut client) = server.tunnel(&[]).await;
+            senders.push(server.post(&id, ""));
+            let request = client.expect("").await;
+            client.answer(&request, "HTTP/1.1 200 OK\r\n\r\n").await;
+            client.answer(&request, [b'x'; 90]).await;
+            clients.push((client, request));
+        }
+        let (refused, index, others) = futures_util::future::select_all(senders).await;
+        assert_eq!(refused.unwrap().status, 502);
+        clients.swap_remove(index);
+        for ((mut client, request), sender) in clients.into_iter().zip(others) {
+            client.eof(&request).await;
+            assert_eq!(sender.await.unwrap().body.len(), 90);
+        }
+    }
+}

@@ -89,14 +89,14 @@ async fn a_closed_socket_frees_its_slot_at_once() {
 #[tokio::test]
 async fn a_stop_lets_a_tunnelled_request_finish_and_then_says_goodbye() {
     let server = Server::start().await;
-    let (relay, address) = (server.relay.clone(), server.address);
+    let relay = server.relay.clone();
     let mut listener = server.listen("/ws/open?apikey=").await;
     let (id, mut client) = server.tunnel(&[]).await;
     let sender = server.post(&id, "last");
     let request = client.expect("last").await;
 
     let stopped = tokio::spawn(server.stop());
-    eventually(|| std::net::TcpStream::connect(address).is_err()).await;
+    eventually(|| relay.is_draining()).await;
     client.answer(&request, OK).await;
     assert_eq!(sender.await.unwrap().body, "ok");
     assert_eq!(client.closed().await, (1001, "Server is shutting down".into()));

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use relay_core::{Channel, ChannelConfig, ChannelKind, Secret};
+use relay_core::{Channel, ChannelConfig, ChannelKind, Secret, SubscribeOptions};
 use relay_ws::{Accounts, User, WebSockets};
 use serde_json::json;
 
@@ -99,6 +99,26 @@ async fn a_tunnel_with_no_owner_lives_only_while_its_client_is_there() {
         assert!(server.relay.channel(&id).is_none());
     }
     assert_eq!(server.relay.stats().accepted, 0);
+}
+
+#[tokio::test]
+async fn a_minted_name_is_never_a_strangers_to_choose() {
+    let server = Server::start().await;
+    let (id, client) = server.tunnel(&[]).await;
+    client.close().await;
+    assert_eq!(server.get(&format!("/new?channel_id={id}"), KEY).await.status, 409);
+}
+
+#[tokio::test]
+async fn one_that_is_being_forwarded_is_not_the_next_comers() {
+    let server = Server::start().await;
+    let id = server.new_tunnel(ADMIN).await;
+    let channel = server.relay.channel(&id).unwrap();
+    let forwarder = channel.subscribe(SubscribeOptions::new().forwarder(true)).await.unwrap();
+    assert_eq!(server.refusal(&format!("/ws/{id}"), &[]).await, 403);
+    assert_eq!(server.post(&id, "private").await.unwrap().status, 200);
+    drop(forwarder);
+    assert_eq!(server.refusal(&format!("/ws/{id}"), &[]).await, 403);
 }
 
 #[tokio::test]

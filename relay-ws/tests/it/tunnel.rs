@@ -128,7 +128,8 @@ async fn what_comes_while_the_owner_is_away_is_delivered_until_it_is_answered()
         }
 
         let mut client = server.attach(&id, KEY).await;
-        client.expect("b").await;
+        let b = client.expect("b").await;
+        client.answer(&b, OK).await;
         let _live = server.post(&id, "live");
         client.expect("live").await;
     }
@@ -140,18 +141,34 @@ async fn a_stored_request_that_kills_its_client_is_given_up_after_three_tries() 
     let server = Server::start().await;
     let id = server.new_tunnel(KEY).await;
     server.post(&id, "poison").await.unwrap();
-    for _ in 0..3 {
+    server.post(&id, "innocent").await.unwrap();
+    for attempt in 0..3 {
         let mut client = server.attach(&id, KEY).await;
         client.expect("poison").await;
+        if attempt == 0 {
+            client.expect("innocent").await;
+        }
         client.close().await;
     }
     let mut client = server.attach(&id, KEY).await;
-    let _live = server.post(&id, "live");
-    client.expect("live").await;
+    client.expect("innocent").await;
 
     let channel = server.relay.channel(&id).unwrap();
     let poison = channel.history(HistoryQuery::new()).await.unwrap().events[1].id();
     assert_eq!(channel.results(poison).await.unwrap().len(), 3);
     channel.replay(poison).await.unwrap();
     client.expect("poison").await;
+}
+
+#[tokio::test]
+async fn a_stored_request_outlasts_a_link_that_dies_without_closing() {
+    let server = Server::with(relay().answer_timeout(Duration::from_millis(10)), |service| {
+        service.stall_timeout(Duration::from_secs(1))
+    })
+    .await;
+    let id = server.new_tunnel(KEY).await;
+    assert_eq!(server.post(&id, "stored").await.unwrap().status, 202);
+    let _frozen = server.attach(&id, KEY).await;
+    eventually(|| server.relay.stats().subscribers == 0).await;
+    server.attach(&id, KEY).await.expect("stored").await;
 }

@@ -4,9 +4,9 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, anyhow};
 use relay_client::{
-    ChannelClient, Event, Format, Message, Secret, SubscribeOptions, Subscription, Update,
+    ChannelClient, Event, Format, Message, Secret, Signature, SubscribeOptions, Subscription,
+    Update,
 };
-use relay_core::ChannelConfig;
 use serde_json::{Value, json};
 
 use super::settings::Signing;
@@ -93,8 +93,7 @@ async fn compose(
 
 fn sign(settings: Value, channel: &ChannelClient, message: Message) -> anyhow::Result<Message> {
     let has_url = !settings["url"].is_null();
-    let config = ChannelConfig::from_json(json!({ "id": "test", "signature": settings }))?;
-    let mut signature = config.signature().context("give --provider and --secret")?.clone();
+    let mut signature = Signature::from_json(settings)?;
     if signature.signs_url() && !has_url {
         signature = signature.with_url(channel.url().webhook());
     }

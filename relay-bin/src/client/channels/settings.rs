@@ -24,6 +24,12 @@ pub(super) struct Settings {
     /// How long to keep them, such as 12h
     #[arg(long, value_name = "DURATION")]
     max_age: Option<String>,
+    /// Most subscribers of the channel at once
+    #[arg(long, value_name = "N", value_parser = units::count::<u64>)]
+    max_clients: Option<u64>,
+    /// Most webhooks that it takes, such as 600/min
+    #[arg(long, value_name = "RATE")]
+    rate_limit: Option<String>,
     /// The header that gives an event's type
     #[arg(long, value_name = "NAME")]
     event_header: Option<String>,
@@ -112,6 +118,8 @@ impl Settings {
             "forwardToken": self.forward_token.as_ref().map(Secret::expose),
             "maxHistory": self.max_history,
             "maxAge": self.max_age,
+            "maxClients": self.max_clients,
+            "rateLimit": self.rate_limit,
             "eventHeader": self.event_header,
             "eventPath": self.event_path,
             "dedupe": self.dedupe.then_some(true),
@@ -148,6 +156,8 @@ pub(super) enum Field {
     Signature,
     MaxHistory,
     MaxAge,
+    MaxClients,
+    RateLimit,
     EventHeader,
     EventPath,
     Dedupe,
@@ -163,6 +173,8 @@ impl Field {
             Self::Signature => "signature",
             Self::MaxHistory => "maxHistory",
             Self::MaxAge => "maxAge",
+            Self::MaxClients => "maxClients",
+            Self::RateLimit => "rateLimit",
             Self::EventHeader => "eventHeader",
             Self::EventPath => "eventPath",
             Self::Dedupe => "dedupe",

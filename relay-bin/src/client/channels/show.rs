@@ -54,6 +54,8 @@ pub(super) fn one(channel: &Value, relay: &RelayUrl, remote: &Remote) -> anyhow:
             "History",
             field("maxHistory").map(|events| format!("{events} events{}", age.unwrap_or_default())),
         ),
+        ("Most clients", field("maxClients")),
+        ("Rate limit", field("rateLimit")),
         ("Type header", field("eventHeader")),
         ("Type field", field("eventPath")),
         (

@@ -50,6 +50,15 @@ async fn the_nearest_credential_wins_and_a_set_key_stays_with_its_relay() {
 }
 
 #[tokio::test]
+async fn a_set_key_does_not_follow_an_admin_command_to_another_relay() {
+    let (server, mut other) = (Server::start(&[]).await, App::start());
+    let mut command = beside(&server, &format!("channels show {}", other.url("/h/x")));
+    command.env("RELAY_URL", server.url("")).env("RELAY_ADMIN_KEY", "set-key");
+    let _process = Process::spawn(&mut command);
+    assert_eq!(other.hit().await.header("authorization"), None);
+}
+
+#[tokio::test]
 async fn a_profile_of_hookstreams_gives_the_address_and_the_key() {
     let (home, remote) = (Server::start(&[]).await, Server::start(&["--channel", "far"]).await);
     let folder = home.dir().join(".config/hookstream-cli");

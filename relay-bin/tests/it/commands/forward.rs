@@ -21,7 +21,10 @@ async fn nothing_is_lost_when_both_sides_are_killed() {
     server.restart().await;
 
     // Another form of the address is the same channel, with the same cursor.
-    let line = format!("forward {} localhost:{port}/", server.url("/demo/events"));
+    let line = format!(
+        "forward localhost:{}/demo/events 127.0.0.1:{port}/ --store elsewhere",
+        server.address.port()
+    );
     let second = forwarding(&mut beside(&server, &line)).await;
     app.expect(["in flight", exact]).await;
     server.restart().await;
@@ -60,7 +63,11 @@ async fn a_stop_lets_the_delivery_in_flight_end_and_be_reported() {
 #[tokio::test]
 async fn a_short_history_a_gap_and_a_token_that_only_reads_are_said() {
     let (server, mut app) = (Server::start(&[]).await, App::start());
-    server.create_channel(json!({ "id": "short", "token": "reads", "maxHistory": 1 })).await;
+    server
+        .create_channel(
+            json!({ "id": "short", "token": "reads", "maxHistory": 1, "maxAge": "10m" }),
+        )
+        .await;
     let cursor = server.publish("short", "seen").await;
     server.publish("short", "lost").await;
     let kept = server.publish("short", "kept").await;
@@ -74,6 +81,7 @@ async fn a_short_history_a_gap_and_a_token_that_only_reads_are_said() {
     assert_eq!((&lines[1]["id"], &lines[1]["attempts"]), (&json!(kept), &json!(1)));
     let said = forward.stderr.wait_for("GAP: Events were missed").await;
     assert_contains(&said, "history holds at most 1,");
+    assert_contains(&said, "keeps events for 10m,");
     assert_eq!(said.matches("cannot report").count(), 1);
 }
 
@@ -132,4 +140,16 @@ async fn what_cannot_heal_ends_it_with_a_code_and_a_next_step() {
         let line = format!("forward {}", words.replace("APP", &app.url("")));
         assert!(!fails(&mut beside(&server, &line), code, message).await.contains("hunter2"));
     }
+}
+
+#[tokio::test]
+async fn an_event_from_under_a_higher_limit_is_still_delivered() {
+    let (mut server, mut app) = (Server::start(&["--channel", "demo"]).await, App::start());
+    let large = "x".repeat(10 << 20);
+    server.publish("demo", large.clone()).await;
+    server.process.stop().await;
+    let lower = Server::launch(Server::command(server.dir(), &["--max-body", "1KiB"])).await;
+    let line = format!("forward demo {} --no-state --since start", app.address);
+    let _forward = forwarding(&mut beside(&lower, &line)).await;
+    assert!(app.hit().await.body == large);
 }

@@ -10,7 +10,7 @@ use tokio::process::Command;
 use super::replay_ids;
 use crate::harness::{ADMIN_KEY, Server, assert_contains, eventually};
 
-const BODY: [u8; 20_000] = [b'x'; 20_000];
+static BODY: [u8; 20_000] = [b'x'; 20_000];
 
 /// `relay serve` at the end of a `wrapper` that ends in a shell, after that has run `setup`.
 async fn serve_after(dir: &Path, wrapper: &[&str], setup: &str) -> Server {

@@ -32,3 +32,14 @@ fn verify(signature: &Signature, message: &Message) -> Result<(), VerifyError> {
 fn shared_secret_providers() -> impl Iterator<Item = &'static str> {
     Signature::providers().filter(|name| !["discord", "sendgrid"].contains(name))
 }
+
+/// The vectors' word for a refusal.
+fn kind(error: &VerifyError) -> &'static str {
+    match error {
+        VerifyError::MissingHeader(_) => "missing",
+        VerifyError::Malformed(_) => "malformed",
+        VerifyError::TooOld { .. } | VerifyError::TooNew { .. } => "expired",
+        VerifyError::Mismatch | VerifyError::UrlMismatch => "mismatch",
+        _ => "rejected",
+    }
+}

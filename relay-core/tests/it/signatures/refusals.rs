@@ -69,7 +69,7 @@ fn an_old_forgery_is_a_mismatch_and_an_old_original_is_too_old() {
         provider("stripe", OTHER_SECRET).with_secret(SECRET),
         provider("stripe", SECRET).with_secret(OTHER_SECRET),
     ] {
-        assert_eq!(verify(&rotating, &old).unwrap_err().kind(), "expired");
+        assert_eq!(super::kind(&verify(&rotating, &old).unwrap_err()), "expired");
     }
 }
 

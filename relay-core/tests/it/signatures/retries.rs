@@ -16,7 +16,7 @@ async fn a_retry_gets_the_first_id_from_every_provider_that_names_deliveries() {
     for name in shared_secret_providers() {
         let created = relay()
             .await
-            .create_channel(config("in").with_signature(provider(name, SECRET)).with_dedupe())
+            .create_channel(config("in").with_signature(provider(name, SECRET)).with_dedupe(true))
             .await;
         if ["hubspot", "meta"].contains(&name) {
             assert!(created.unwrap_err().to_string().contains("`dedupeHeader`"));

@@ -13,11 +13,11 @@ fn every_shared_secret_signs_in_place_of_an_old_signature() {
         let old = theirs
             .sign(Message::new(r#"{"n":1}"#).with_target("/h/in", "", "a=%3A"), long_ago)
             .unwrap();
-        assert_eq!(verify(&ours, &old).unwrap_err().kind(), "mismatch", "{name}");
+        assert_eq!(super::kind(&verify(&ours, &old).unwrap_err()), "mismatch", "{name}");
 
         let new = sign(&ours, old.clone());
         assert_eq!(verify(&ours, &new), Ok(()), "{name}");
-        assert_eq!(verify(&theirs, &new).unwrap_err().kind(), "mismatch", "{name}");
+        assert_eq!(super::kind(&verify(&theirs, &new).unwrap_err()), "mismatch", "{name}");
         assert_eq!(new.headers().iter().count(), old.headers().iter().count(), "{name}");
         assert_eq!(new.query().split('&').count(), old.query().split('&').count(), "{name}");
     }

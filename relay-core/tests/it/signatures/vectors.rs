@@ -73,7 +73,7 @@ fn each_gets_its_verdict_for_the_right_reason() {
             "stale-timestamp" | "future-timestamp" | "stale-body-fresh-header" => Err("expired"),
             _ => Err("mismatch"),
         };
-        assert_eq!(verdict.map_err(|error| error.kind()), expected, "{}", vector.name);
+        assert_eq!(verdict.map_err(|error| super::kind(&error)), expected, "{}", vector.name);
     }
 }
 
@@ -158,7 +158,7 @@ fn no_part_of_a_body_can_be_moved_into_the_timestamp() {
         let shifted = Message::new(body.slice(1..)).with_headers(headers.collect());
         let error =
             vector.signature().verifier().unwrap().verify(&shifted, vector.now()).unwrap_err();
-        assert_eq!(error.kind(), "malformed", "{}", vector.name);
+        assert_eq!(super::kind(&error), "malformed", "{}", vector.name);
     }
 }
 

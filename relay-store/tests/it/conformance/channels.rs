@@ -47,7 +47,7 @@ pub(crate) async fn a_new_channel_of_an_old_name_inherits_nothing<B: Backend>() 
     old.delete().await.unwrap();
     old.delete().await.unwrap();
     assert!(next(&mut reader).await.is_none());
-    assert_eq!(reader.end(), Some(End::Deleted));
+    assert_eq!(reader.end_reason(), Some(End::Deleted));
 
     let new = rig.create(config("orders").with_dedupe_header("x-delivery")).await;
     assert!(matches!(old.publish(Message::new("late")).await, Err(PublishError::Deleted)));

@@ -102,7 +102,7 @@ pub(crate) async fn results_delivery_ids_and_seals_survive<B: Backend>() {
     assert!(
         matches!(orders.receive(delivery("a")).await, Ok(Received::Duplicate(first)) if first == id)
     );
-    assert!(matches!(rig.relay.find_channel("closed").await, Err(ChannelError::Sealed(_))));
+    assert!(matches!(rig.relay.resolve_channel("closed").await, Err(ChannelError::Sealed(_))));
 }
 
 pub(crate) async fn a_lower_default_applies_to_what_is_stored<B: Backend>() {
@@ -110,7 +110,7 @@ pub(crate) async fn a_lower_default_applies_to_what_is_stored<B: Backend>() {
     let ids =
         flood(&rig.create(ChannelConfig::new("orders".parse().unwrap())).await, 200, 10).await;
 
-    let rig = rig.restart_with(Relay::builder().default_history(4).retention(HOUR)).await;
+    let rig = rig.restart_with(Relay::builder().default_history(4).default_max_age(HOUR)).await;
     eventually("the relay trims by itself", async || {
         kept(&rig.channel("orders")).await == ids[196..]
     })

@@ -100,6 +100,6 @@ async fn a_damaged_event_is_an_error_and_never_other_bytes() {
     assert!(orders.event(damaged).await.unwrap_err().to_string().contains("fails its checksum"));
     let mut reader = orders.subscribe(from(Start::Oldest)).await.unwrap();
     assert!(next(&mut reader).await.is_none());
-    assert_eq!(reader.end(), Some(End::StoreFailed));
+    assert_eq!(reader.end_reason(), Some(End::StoreFailed));
     expect_events(&mut orders.subscribe(after(damaged)).await.unwrap(), &[sound]).await;
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use relay_core::{
     Answer, ChannelConfig, ChannelError, ChannelKind, DeliveryResult, GapReason, Message, Received,
-    Relay, Respond, Signature,
+    Relay, Respond, Signature, Viewer,
 };
 
 use super::Folder;
@@ -101,7 +101,7 @@ async fn format_1_opens_with_all_that_it_holds() {
     let channel = rig.channel("orders");
     assert_eq!((channel.config(), rig.channel("hello").config()), (orders(), hello()));
     assert_eq!(rig.channel("tunnel").kind(), tunnel());
-    assert!(matches!(rig.relay.find_channel("gone").await, Err(ChannelError::Sealed(_))));
+    assert!(matches!(rig.relay.resolve_channel("gone").await, Err(ChannelError::Sealed(_))));
 
     let mut reader = rig.relay.subscribe_all(after(id(1))).await.unwrap();
     expect_gap(&mut reader, GapReason::Trimmed).await;
@@ -116,7 +116,7 @@ async fn format_1_opens_with_all_that_it_holds() {
         );
         assert_eq!((&message.body()[..], message.ip()), (BODY, Some([192, 0, 2, 1].into())));
         assert_eq!(message.headers().get("x-delivery"), Some(&b"a"[..]));
-        assert!(event.view(false).masked().eq(["authorization"]));
+        assert!(event.view(Viewer::Trusted).masked().eq(["authorization"]));
     }
     let last = next_event(&mut reader).await;
     assert_eq!((last.id(), &last.message().body()[..]), (id(6), &[b'x'; 20_000][..]));
