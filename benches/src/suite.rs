@@ -137,7 +137,7 @@ impl Suite {
         for _ in 0..self.runs {
             for (peer, cores, Runs(workload, runs)) in &mut cases {
                 let run = peer.measure(&self.programs, self.cores.for_server(*cores), *workload)?;
-                eprintln!("{}, {peer}: {:.0?} of CPU in {:.0?}", workload.name, run.cpu, run.wall);
+                eprintln!("{}, {peer}: {:.2?} of CPU in {:.2?}", workload.name, run.cpu, run.wall);
                 runs.push(run);
             }
         }

@@ -100,7 +100,9 @@ impl Peer {
         cores: &[usize],
         workload: Workload,
     ) -> Result<Measurement> {
-        let workload = Workload { websocket: self == Self::Websocket, ..workload };
+        let most = if self == Self::Nchan { nchan::MAX_EVENTS } else { usize::MAX };
+        let events = workload.events.min(most);
+        let workload = Workload { websocket: self == Self::Websocket, events, ..workload };
         let server = self
             .start(programs, cores, &workload)
             .with_context(|| format!("cannot start {self}"))?;

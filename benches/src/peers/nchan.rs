@@ -10,11 +10,13 @@ use crate::{Server, Workload};
 const NGINX: &str = "/usr/sbin/nginx";
 const MODULE: &str = "/usr/lib/nginx/modules/ngx_nchan_module.so";
 
+/// Its ids count the events of one second in 15 bits, and it drops those that do not fit.
+pub(super) const MAX_EVENTS: usize = 32_000;
+
 pub(super) fn is_installed() -> bool {
     Path::new(NGINX).exists() && Path::new(MODULE).exists()
 }
 
-/// It gets more history than the relay's 50 events, with which it loses some under 64 senders.
 pub(super) fn start(cores: &[usize], workload: &Workload) -> Result<Server> {
     let connections = 2 * (workload.subscribers + workload.publishers) + 64;
     Server::start(NGINX, cores, |command, address, folder| {
@@ -42,7 +44,7 @@ pub(super) fn start(cores: &[usize], workload: &Workload) -> Result<Server> {
                     location ~ ^/([\w-]+)$ {{
                         nchan_publisher;
                         nchan_channel_id $1;
-                        nchan_message_buffer_length 1000;
+                        nchan_message_buffer_length 50;
                     }}
                 }}
             }}"
