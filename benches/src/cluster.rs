@@ -12,8 +12,14 @@ use crate::suite::Suite;
 use crate::{Server, Workload};
 
 const INGEST: Workload = Workload { events: 20_000, ..Workload::INGEST };
-const LATENCY: Workload =
-    Workload { subscribers: 1, events: 300, publishers: 1, rate: Some(100), ..Workload::PACED };
+const LATENCY: Workload = Workload {
+    name: "latency",
+    subscribers: 1,
+    events: 300,
+    publishers: 1,
+    rate: Some(100),
+    ..Workload::PACED
+};
 
 /// Whether `nats-server` is on the path.
 pub fn has_nats() -> bool {

@@ -106,6 +106,8 @@ impl Suite {
                     body_bytes: mib * MIB,
                     events: 200 / mib,
                     publishers: 1,
+                    // Flat out, the sender outruns the reader past the lag budget, which is a gap.
+                    rate: Some(100 / mib as u32),
                     ..Workload::INGEST
                 },
                 1,

@@ -17,9 +17,11 @@ impl Suite {
     /// Events a second that are acknowledged after an fsync, by Redis and by the relay.
     pub fn durable_ingest(&self) -> Result<Table> {
         let mut table = Table::new("Events a second", ["Redis", "relay", "Ratio"]);
-        for workload in [DURABLE, ALONE] {
+        let spread = Workload { name: "64 connections, two cores", ..DURABLE };
+        for (workload, cores) in [(DURABLE, 1), (spread, 2), (ALONE, 1)] {
             let workload = if self.smoke { workload.tiny() } else { workload };
-            let (cores, mut redis, mut relay) = (self.cores.for_server(1), Vec::new(), Vec::new());
+            let (cores, mut redis, mut relay) =
+                (self.cores.for_server(cores), Vec::new(), Vec::new());
             for _ in 0..self.runs {
                 let walls = [
                     redis::measure(cores, &workload)?,
