@@ -24,6 +24,7 @@ use self::watched::Watched;
 
 /// As many as one vectored write takes. The frame queue keeps the largest size that it ever had.
 const FRAMES_PER_WRITE: usize = 32;
+const BYTES_PER_WRITE: usize = 64 * 1024;
 /// A peer that is owed this many messages is not read from, so that it cannot ask for more.
 const MAX_OWED: usize = 64;
 /// How long a peer gets to take the last messages and to answer our close.
@@ -37,7 +38,7 @@ const MAX_REASON: usize = 123;
 pub enum Step<T> {
     /// The peer sent this text or binary message.
     Message(Bytes),
-    /// Everything has been sent, and the work has finished with this.
+    /// The work has finished with this.
     Ready(T),
     /// A heartbeat is due. The ping frame is taken care of.
     Beat,
@@ -132,11 +133,16 @@ impl Socket {
     }
 
     /// Sends what is queued and waits for whatever happens next. `work` is polled only while
-    /// nothing is left to send, so a slow peer holds it back; it is dropped if something else
-    /// comes first. Cancel safe if `work` is.
+    /// less than one write is left to send, so a slow peer holds it back; it is dropped if
+    /// something else comes first. Cancel safe if `work` is.
     pub async fn step<T>(&mut self, work: impl Future<Output = T>) -> Step<T> {
         let mut work = pin!(work);
         std::future::poll_fn(|cx| {
+            if self.0.can_gather()
+                && let Poll::Ready(output) = work.as_mut().poll(cx)
+            {
+                return Poll::Ready(Step::Ready(output));
+            }
             let sent = self.0.poll_sent(cx);
             if let Poll::Ready(Err(_)) = sent {
                 self.0.lost = true;
@@ -171,6 +177,13 @@ impl Socket {
 }
 
 impl State {
+    /// Whether the next write has room for more, which would cost it next to nothing.
+    fn can_gather(&self) -> bool {
+        self.queued == 0
+            && (1..FRAMES_PER_WRITE).contains(&self.outbox.len())
+            && self.outbox.iter().map(Bytes::len).sum::<usize>() < BYTES_PER_WRITE
+    }
+
     fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
         while self.queued > 0 || !self.outbox.is_empty() {
             while self.queued < FRAMES_PER_WRITE
