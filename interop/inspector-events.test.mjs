@@ -343,3 +343,19 @@ test("rows that a flood pushes out of the page come back by paging", needsChromi
   });
   assert.deepEqual(floods, Array(2).fill({ isBounded: true, isWhole: true }));
 });
+
+test("a flood of refusals pushes no event out of the page", needsChromium(), async (t) => {
+  const page = await inspect(t, (await typedChannel(t)).url);
+  const kinds = await page.evaluate(async () => {
+    const { Timeline } = await import("/ui/timeline.js");
+    const timeline = new Timeline(
+      async () => ({ events: [{ id: "kept" }], next: null }),
+      () => [],
+      () => {},
+    );
+    await timeline.load();
+    timeline.receive(Array.from({ length: 6000 }, (_, index) => ({ kind: "refusal", id: `${index}` })));
+    return timeline.rows.map(({ kind }) => kind);
+  });
+  assert.deepEqual(kinds, [...Array(200).fill("refusal"), "event"]);
+});

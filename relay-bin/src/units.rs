@@ -14,7 +14,15 @@ pub(crate) fn duration(text: &str) -> Result<Duration, &'static str> {
     Some(duration_or_zero(text)?).filter(|time| !time.is_zero()).ok_or("it must be longer than 0")
 }
 
-/// The same, where zero means "not at all".
+/// How long something is kept. Whoever writes a bare 30 means days, and would lose their data.
+pub(crate) fn age(text: &str) -> Result<Duration, &'static str> {
+    if text.trim().parse().is_ok_and(|seconds: u64| (1..3600).contains(&seconds)) {
+        return Err("give it a unit, as in 30s, 12h or 7d");
+    }
+    duration(text)
+}
+
+/// A duration where zero means "not at all".
 pub(crate) fn duration_or_zero(text: &str) -> Result<Duration, &'static str> {
     let text = text.trim();
     let parsed = (text.parse().ok().map(Duration::from_secs))
@@ -72,6 +80,11 @@ mod tests {
         for text in ["", "0", "0s", "-1", "soon"] {
             assert!(duration(text).is_err(), "{text}");
         }
+    }
+
+    #[test]
+    fn a_small_age_needs_its_unit() {
+        assert!(age("30").is_err() && age("30s").is_ok() && age("86400").is_ok());
     }
 
     #[test]

@@ -26,6 +26,18 @@ impl fmt::Display for ClosedPipe {
 
 impl std::error::Error for ClosedPipe {}
 
+/// The channel has no last event.
+#[derive(Debug)]
+pub(super) struct NoEvent;
+
+impl fmt::Display for NoEvent {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the channel's history is empty; send it a webhook first")
+    }
+}
+
+impl std::error::Error for NoEvent {}
+
 /// The command line cannot work as it stands.
 pub(super) fn usage(problem: impl fmt::Display) -> anyhow::Error {
     Error::Invalid(problem.to_string()).into()
@@ -36,8 +48,10 @@ pub(super) fn report(error: &anyhow::Error) -> ExitCode {
         return ExitCode::SUCCESS;
     }
     let cause = error.downcast_ref::<Error>();
-    output::error(format_args!("{error:#}"), cause.and_then(advice));
-    ExitCode::from(cause.map_or(FAILED, code))
+    // The relay's own next step is for those who write their requests by hand.
+    let text = format!("{error:#}").replace("; send it as `Authorization: Bearer …`", "");
+    output::error(format_args!("{text}"), cause.and_then(advice));
+    ExitCode::from(if error.is::<NoEvent>() { NOT_FOUND } else { cause.map_or(FAILED, code) })
 }
 
 fn code(error: &Error) -> u8 {
@@ -69,7 +83,7 @@ pub(super) fn advice(error: &Error) -> Option<&'static str> {
             "give it with --token or RELAY_TOKEN"
         }
         Error::Refused { .. } if error.is_unauthorized() => {
-            "give it with --admin-key or RELAY_ADMIN_KEY, or run this beside the server's data folder"
+            "give it with --admin-key or RELAY_ADMIN_KEY, or name the server's data folder with --store"
         }
         Error::Refused { status, message, .. } if *status == 404 && !message.contains("event") => {
             "`relay channels list` shows the channels, and `relay channels create` makes one"

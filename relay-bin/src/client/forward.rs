@@ -95,8 +95,13 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
         output::note("To go on with it another time, forward that address in place of /new.");
     }
 
-    let mut printer =
-        Printer { json: args.json, url: channel.url().clone(), target: target.clone(), last: None };
+    let mut printer = Printer {
+        json: args.json,
+        url: channel.url().clone(),
+        target: target.clone(),
+        last: None,
+        is_first_run: false,
+    };
     let mut forwarder = Forwarder::new(channel, target)
         .types(&args.events.join(","))
         .concurrency(args.concurrency)
@@ -162,6 +167,7 @@ struct Printer {
     url: ChannelUrl,
     target: Target,
     last: Option<Connection>,
+    is_first_run: bool,
 }
 
 impl Printer {
@@ -176,6 +182,7 @@ impl Printer {
                 }
             }
             Activity::Connected(connection) => self.connected(connection),
+            Activity::NoCursor => self.is_first_run = true,
             Activity::Interrupted(error) => output::interrupted(&error),
             Activity::Retrying { attempt: delivery, pause, .. } => {
                 let outcome = delivery
@@ -240,6 +247,11 @@ impl Printer {
                 humantime::format_duration(age),
                 self.url.name()
             ));
+        }
+        if self.is_first_run {
+            output::note(
+                "This first run starts from now; `--since start` also delivers what came before.",
+            );
         }
         output::note(format_args!("Forwarding {} to {}", self.url.webhook(), self.target));
     }

@@ -5,12 +5,12 @@ use std::num::NonZeroUsize;
 use std::str::FromStr;
 use std::time::Duration;
 
-use anyhow::Context;
 use bytesize::ByteSize;
 use relay_client::{ChannelClient, Event, EventId, Format, HistoryQuery, Message};
 use serde_json::Value;
 
 use super::connect::{ChannelArgs, Remote};
+use super::failure::NoEvent;
 use super::output::{self, BOLD, DIM, RED, plain, plain_lines};
 
 const MAX_PAGE: usize = 1000;
@@ -74,10 +74,7 @@ impl Which {
             return Ok(id);
         }
         let page = channel.history(&HistoryQuery::new().limit(1).format(Format::Summary)).await?;
-        page.events
-            .first()
-            .map(Event::id)
-            .context("the channel's history is empty; send it a webhook first")
+        page.events.first().map(Event::id).ok_or_else(|| NoEvent.into())
     }
 }
 

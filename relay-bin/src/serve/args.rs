@@ -86,7 +86,7 @@ pub(crate) struct Args {
     pub(super) default_history: Option<u64>,
 
     /// How long events are kept, unless their channel says otherwise
-    #[arg(long, help_heading = STORAGE, value_name = "TIME", default_value = "7d", value_parser = units::duration)]
+    #[arg(long, help_heading = STORAGE, value_name = "TIME", default_value = "7d", value_parser = units::age)]
     pub(super) retention: Duration,
 
     /// Most that events may take on disk; past it the largest channel is trimmed
@@ -138,7 +138,7 @@ pub(crate) struct Args {
     pub(super) max_auto_channels: usize,
 
     /// How long an automatic channel lasts with no event and no subscriber
-    #[arg(long, help_heading = LIMITS, value_name = "TIME", default_value = "7d", value_parser = units::duration)]
+    #[arg(long, help_heading = LIMITS, value_name = "TIME", default_value = "7d", value_parser = units::age)]
     pub(super) auto_channel_idle: Duration,
 
     #[command(flatten)]

@@ -112,7 +112,11 @@ impl Banner<'_> {
             let body = r#"-H 'Content-Type: application/json' -d '{"hello":"world"}'"#;
             lines.push(format!("  Send       curl {} {body}", shell_word(&webhook)));
         }
-        let token = if config.is_protected() { r#" --token "$FORWARD_TOKEN""# } else { "" };
+        let token = match (config.forward_token(), config.token()) {
+            (Some(_), _) => r#" --token "$FORWARD_TOKEN""#,
+            (None, Some(_)) => r#" --token "$TOKEN""#,
+            (None, None) => "",
+        };
         lines.push(format!("  Forward    relay forward {} 3000{token}", shell_word(&webhook)));
         lines
     }

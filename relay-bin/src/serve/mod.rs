@@ -43,7 +43,7 @@ pub(crate) async fn run(args: Args, sources: Sources) -> anyhow::Result<ExitCode
 async fn start(args: Args, sources: Sources) -> anyhow::Result<ExitCode> {
     listen::raise_file_limit(args.max_clients);
     let listener = listen::bind(args.listen)?;
-    let admin_key = store::admin_key(&args)?;
+    let admin_key = store::admin_key(&args, &sources)?;
     let node_url = args.nats.node_url(args.scheme(), listener.local_addr()?);
     let builder = store::attach(&args, node_url.as_deref(), Relay::builder())?;
     let (builder, sign_in) = args.github.prepare(&sources, builder)?;

@@ -9,6 +9,7 @@ use relay_store::SqliteStore;
 use super::Args;
 use super::nats::Servers;
 use crate::data_dir::DataDir;
+use crate::settings::Sources;
 
 #[derive(Clone, Debug)]
 pub(super) enum Location {
@@ -35,12 +36,18 @@ impl FromStr for Location {
         }
         match text.trim() {
             word if word.eq_ignore_ascii_case("memory") => Ok(Self::Memory),
-            other if other.is_empty() || other.contains("://") => {
+            other if other.is_empty() || other.contains("://") || is_no_folder(other) => {
                 Err("write a folder's path, `memory`, or nats://HOST")
             }
             _ => Ok(Self::Folder(DataDir::new(text))),
         }
     }
+}
+
+/// `HOST:PORT`, or SQLite's `:memory:`, either of which would become a folder unnoticed.
+fn is_no_folder(text: &str) -> bool {
+    let has_port = text.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
+    (has_port && !text.contains(['/', '\\'])) || text.eq_ignore_ascii_case(":memory:")
 }
 
 impl fmt::Display for Location {
@@ -54,14 +61,15 @@ impl fmt::Display for Location {
 }
 
 /// The key that was given, or else one that is generated.
-pub(super) fn admin_key(args: &Args) -> anyhow::Result<Secret> {
+pub(super) fn admin_key(args: &Args, sources: &Sources) -> anyhow::Result<Secret> {
     Ok(match (&args.admin_key, &args.store) {
         (Some(given), _) => given.clone(),
         (None, Location::Folder(folder)) => folder.admin_key()?,
         (None, Location::Memory) => Secret::generate()?,
-        (None, Location::Nats(_)) => anyhow::bail!(
-            "all nodes of a cluster must have the same admin key; give it with --admin-key or RELAY_ADMIN_KEY"
-        ),
+        (None, Location::Nats(_)) => {
+            let problem = "all nodes of a cluster must have the same admin key; give it with --admin-key or RELAY_ADMIN_KEY";
+            return Err(sources.blame("store", problem).into());
+        }
     })
 }
 

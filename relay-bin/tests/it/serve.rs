@@ -190,3 +190,19 @@ async fn the_limit_on_open_files_is_raised_and_a_cap_beyond_it_draws_a_warning()
         .wait_for("--max-clients 600 needs about 728 open files, but the limit is 512")
         .await;
 }
+
+#[tokio::test]
+async fn a_store_that_is_surely_a_mistake_is_refused() {
+    let dir = TempDir::new().unwrap();
+    for (store, said) in [
+        ("127.0.0.1:4222", "nats://HOST"),
+        (":memory:", "`memory`"),
+        ("nats://127.0.0.1:1", "same admin key"),
+    ] {
+        let output =
+            Process::spawn(&mut Server::command(dir.path(), &["--store", store])).wait().await;
+        assert_eq!(output.code, Some(2), "{output:?}");
+        assert_contains(&output.stderr, said);
+    }
+    assert_eq!(dir.path().read_dir().unwrap().count(), 0);
+}

@@ -12,6 +12,8 @@ use crate::{Connection, Error, Event, Gap, Request};
 pub enum Activity {
     /// The relay has taken the subscription, for the first time or again. No later event is lost.
     Connected(Connection),
+    /// The state file has no cursor yet, so what came before now is not delivered.
+    NoCursor,
     /// The relay was lost or cannot be reached, and will be tried again. Said once an outage.
     Interrupted(Error),
     /// Events may have been missed.

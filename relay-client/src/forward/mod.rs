@@ -132,16 +132,19 @@ impl Forwarder {
     pub async fn run(
         self,
         stop: impl Future<Output = ()>,
-        observe: impl FnMut(Activity),
+        mut observe: impl FnMut(Activity),
     ) -> Result<(), Error> {
         self.check()?;
         let (state, saved) = match self.state_file.clone() {
             Some(path) => StateFile::open(path).await.map(|(state, saved)| (Some(state), saved))?,
             None => (None, None),
         };
-        let start = self.start.or(saved.map(Start::After)).unwrap_or_default();
+        let start = self.start.or(saved.map(Start::After));
+        if start.is_none() && state.is_some() {
+            observe(Activity::NoCursor);
+        }
         let options = SubscribeOptions::new()
-            .start(start)
+            .start(start.unwrap_or_default())
             .types(&self.events)
             .format(Format::Request)
             .forwarder(true);
@@ -177,4 +180,22 @@ impl Forwarder {
 fn by_address(url: &str) -> String {
     let url = format!("{}/", url.trim_end_matches('/'));
     url.replacen("//localhost:", "//127.0.0.1:", 1).replacen("//localhost/", "//127.0.0.1/", 1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{ChannelUrl, Transport};
+
+    /// Under another name, every user's forwarder would skip what came while it was away.
+    #[test]
+    fn the_name_of_a_cursors_file_never_changes() {
+        let url: ChannelUrl = "localhost:8080/h/demo".parse().unwrap();
+        let forwarder =
+            Forwarder::new(url.client(Transport::new()), "3000/hooks?a=1".parse().unwrap());
+        assert_eq!(
+            forwarder.state_folder("").state_file,
+            Some("demo-51381720b8f23385.cursor".into())
+        );
+    }
 }

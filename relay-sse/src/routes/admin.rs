@@ -150,6 +150,7 @@ fn test_request(call: &Call, channel: &Channel) -> Result<Value, ApiError> {
     let path = format!("{}/h/{}", call.settings().prefix, channel.id());
     let message = Message::new(body)
         .with_target(&path, "", "")
+        .with_event_type("relay_test")
         .with_header("content-type", "application/json");
     let message =
         channel.sign(message).map_err(|error| ApiError::new(StatusCode::CONFLICT, error))?;

@@ -82,7 +82,9 @@ async fn compose(
         }
     }
     let body = json!({ "type": "relay_test", "message": "A test event from relay channels test", "nonce": Secret::generate()?.expose() });
-    let message = Message::new(body.to_string()).with_header("content-type", "application/json");
+    let message = Message::new(body.to_string())
+        .with_header("content-type", "application/json")
+        .with_event_type("relay_test");
     if is_given {
         sign(signature, channel, message)
             .map_err(|error| usage(format_args!("cannot sign the test: {error}")))

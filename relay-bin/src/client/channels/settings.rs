@@ -1,6 +1,7 @@
 //! A channel's settings as flags. The relay checks them, and its messages name their JSON keys.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use relay_client::Secret;
 use serde_json::{Value, json};
@@ -22,8 +23,8 @@ pub(super) struct Settings {
     #[arg(long, value_name = "N", value_parser = units::count::<u64>)]
     max_history: Option<u64>,
     /// How long to keep them, such as 12h
-    #[arg(long, value_name = "DURATION")]
-    max_age: Option<String>,
+    #[arg(long, value_name = "DURATION", value_parser = units::age)]
+    max_age: Option<Duration>,
     /// Most subscribers of the channel at once
     #[arg(long, value_name = "N", value_parser = units::count::<u64>)]
     max_clients: Option<u64>,
@@ -117,7 +118,7 @@ impl Settings {
             "token": self.token.as_ref().map(Secret::expose),
             "forwardToken": self.forward_token.as_ref().map(Secret::expose),
             "maxHistory": self.max_history,
-            "maxAge": self.max_age,
+            "maxAge": self.max_age.map(|age| age.as_secs()),
             "maxClients": self.max_clients,
             "rateLimit": self.rate_limit,
             "eventHeader": self.event_header,

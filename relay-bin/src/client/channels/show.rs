@@ -85,17 +85,20 @@ pub(super) fn one(channel: &Value, relay: &RelayUrl, remote: &Remote) -> anyhow:
         .ca_file()
         .map(|file| format!(" --ca-file {}", shell_word(&file.to_string_lossy())))
         .unwrap_or_default();
-    let flags = |token: Option<&String>| match token.map(String::as_str) {
+    let flags = |token: Option<&String>, variable: &str| match token.map(String::as_str) {
         None => trust.clone(),
-        Some(HIDDEN) => format!(r#" --token "$TOKEN"{trust}"#),
+        Some(HIDDEN) => format!(r#" --token "${variable}"{trust}"#),
         Some(token) => format!(" --token {}{trust}", shell_word(token)),
     };
     output::line("\nDeliver its webhooks to port 3000, or watch them:")?;
     output::line(plain(&format!(
         "  relay forward {address} 3000{}",
-        flags(forwarder.as_ref().or(reader.as_ref()))
+        match &forwarder {
+            Some(token) => flags(Some(token), "FORWARD_TOKEN"),
+            None => flags(reader.as_ref(), "TOKEN"),
+        }
     )))?;
-    output::line(plain(&format!("  relay tail {address}{}", flags(reader.as_ref()))))
+    output::line(plain(&format!("  relay tail {address}{}", flags(reader.as_ref(), "TOKEN"))))
 }
 
 fn scheme(channel: &Value) -> Option<String> {

@@ -88,7 +88,10 @@ async fn test_tries_the_secret_that_it_is_given() {
     )
     .await;
     assert_contains(&passed, "OK: a signed webhook came back in ");
-    succeeds(&mut as_admin(&server, "channels test repo --secret s3cret")).await;
+    for line in ["channels test repo --secret s3cret", "channels test repo"] {
+        succeeds(&mut as_admin(&server, line)).await;
+        assert_contains(&succeeds(&mut as_admin(&server, "history repo -n 1")).await, "relay_test");
+    }
     fails(&mut as_admin(&server, "channels test repo --secret wrong"), 1, "does not match").await;
     fails(&mut beside(&server, "channels test repo"), 1, "--provider and --secret").await;
     assert_contains(
@@ -113,13 +116,16 @@ async fn update_changes_only_what_it_is_told() {
 
     let updated = channels(
         &server,
-        "update pay --secret whsec_new --max-age 1h --respond 204 --unset dedupe",
+        "update pay --secret whsec_new --max-age 1h --respond 204 --unset dedupe --max-clients 3 --rate-limit 9/s",
     )
     .await;
     assert_eq!(
         (&updated["maxAge"], &updated["dedupe"], &updated["token"]),
         (&json!(3600), &Value::Null, &json!("***"))
     );
+    assert_eq!((&updated["maxClients"], &updated["rateLimit"]), (&json!(3), &json!("9/s")));
+    fails(&mut as_admin(&server, "channels update pay --max-age 7"), 2, "give it a unit").await;
+    fails(&mut as_admin(&server, "replay pay last"), 5, "history is empty").await;
     channels(&server, "test pay --secret whsec_new").await;
     assert_eq!(read(&created).await, 200);
 

@@ -11,6 +11,7 @@ async fn nothing_is_lost_when_both_sides_are_killed() {
     let (mut server, mut app) = (Server::start(&["--channel", "demo"]).await, App::start());
     let port = app.address.port();
     let mut first = forwarding(&mut beside(&server, &format!("forward demo {port}"))).await;
+    first.stderr.wait_for("starts from now").await;
     let exact = "{ \"b\":1.0,  \"a\":\"\\u00e9\\/\" }\n";
     for body in ["done", "in flight", exact] {
         server.publish("demo", body).await;
@@ -95,7 +96,7 @@ async fn a_target_that_is_down_gets_one_plain_message() {
     forward.stderr.wait_for("events wait until it is back").await;
     App::on(port.listen(8).unwrap()).expect(["waits"]).await;
     let said = forward.kill().await.stderr;
-    assert!(said.lines().count() == 2 && !said.contains("hunter2"), "{said}");
+    assert!(said.lines().count() == 3 && !said.contains("hunter2"), "{said}");
 }
 
 #[tokio::test]

@@ -31,7 +31,7 @@ async fn tail_follows_across_a_restart_and_keeps_every_digit() {
 #[tokio::test]
 async fn history_lists_filters_and_saves_and_replay_sends_again() {
     let server = Server::start(&["--channel", "demo"]).await;
-    fails(&mut beside(&server, "replay demo last"), 1, "history is empty").await;
+    fails(&mut beside(&server, "replay demo last"), 5, "history is empty").await;
     let ids =
         [server.publish("demo", "needle").await, server.publish("demo", "a\r\n\x1b[0m").await];
     let run = async |line: &str| succeeds(&mut beside(&server, line)).await;
