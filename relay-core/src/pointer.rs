@@ -37,8 +37,9 @@ impl<'de> Visitor<'de> for Child<'_> {
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
         let mut found = None;
-        while let Some(key) = map.next_key::<String>()? {
-            if key == self.0 {
+        while let Some(key) = map.next_key::<&RawValue>()? {
+            // A key with a lone surrogate is no string, and must not hide its neighbours.
+            if serde_json::from_str::<String>(key.get()).is_ok_and(|key| key == self.0) {
                 found = Some(map.next_value()?);
             } else {
                 map.next_value::<IgnoredAny>()?;
@@ -73,6 +74,11 @@ mod tests {
         for absent in ["/a", "/n", "/a/2", "/t/x", "/missing", "a"] {
             assert_eq!(scalar_at(json, absent), None, "{absent}");
         }
+    }
+
+    #[test]
+    fn steps_over_a_key_that_is_no_string() {
+        assert_eq!(scalar_at(r#"{"\ud800":1,"t\u0079pe":"t"}"#, "/type").as_deref(), Some("t"));
     }
 
     #[test]

@@ -122,7 +122,9 @@ fn set_field(message: &mut Message, path: &str, number: &str) -> Result<(), Sign
         set_header(message, &["content-length"], body.len().to_string().as_bytes());
     }
     message.body = body.into();
-    Ok(())
+    // A verifier reads the body by its charset and by JSON's own idea of white space.
+    let found = message.text().is_some_and(|text| pointer::raw_at(&text, path) == Some(number));
+    found.then_some(()).ok_or_else(unsuitable)
 }
 
 fn random_uuid() -> String {

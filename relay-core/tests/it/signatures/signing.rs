@@ -103,7 +103,7 @@ fn linears_timestamp_is_all_that_changes_in_the_body() {
             Some(expected.len().to_string().as_str())
         );
     }
-    for body in ["", "[]", "{broken"] {
+    for body in ["", "[]", "{broken", "\u{b}{}", "\u{feff}\u{feff}{}"] {
         assert!(matches!(sign(body), Err(SignError::Unsuitable(_))), "{body}");
     }
 }
