@@ -30,6 +30,7 @@ relays() {
 
 # serves COMMAND...
 serves() {
+  : >banner
   "$@" --listen 127.0.0.1:0 --channel demo --store "$(mktemp -d -p "$scratch")" >banner &
   local server=$!
   wait_for banner 'listening on'
@@ -41,12 +42,13 @@ echo "== cargo package"
 cargo package --manifest-path clone/Cargo.toml --workspace --exclude relay-benches --exclude relay-examples --locked
 
 echo "== cargo install"
-cargo install --locked --git "file://$scratch/clone" --root installed relay-bin
+# In a folder of its own, or cargo would take an earlier build of the checkout for this one.
+cargo install --target-dir built --locked --git "file://$scratch/clone" --root installed relay-bin
 serves installed/bin/relay serve
 
 echo "== The Debian package"
 dpkg-deb --extract "$(clone/packaging/build-deb.sh installed/bin/relay)" deb
-read -ra command < <(sed -n "s|^ExecStart=||; T; s|\(^\| \)/|\1$scratch/deb/|gp" deb/usr/lib/systemd/system/relay.service)
+read -ra command < <(sed -En "s#^ExecStart=##; T; s#(^| )/#\1$scratch/deb/#gp" deb/usr/lib/systemd/system/relay.service)
 serves "${command[@]}"
 
 echo "== The README's example, in a crate of its own"
