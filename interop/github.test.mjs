@@ -43,6 +43,12 @@ function pageOf(name, payload) {
 
 test("every example payload gives the right address, or no notice", async (t) => {
   const examples = githubExamples();
+  // No example comments on a pull request, so one is made of a comment on an issue.
+  const comment = structuredClone(examples.find(({ name }) => name === "issue_comment"));
+  const { issue } = comment.payload;
+  issue.html_url = issue.html_url.replace("/issues/", "/pull/");
+  issue.pull_request = { url: issue.url.replace("/issues/", "/pulls/"), html_url: issue.html_url };
+  examples.push(comment);
   const owners = new Set(examples.flatMap(({ payload }) => payload.repository?.owner?.login ?? []));
   const relay = await startRelay(t, [...(await startGitHub(t, { ann: [...owners] })), ...FEED]);
   const client = await connect(t, `${relay.url}/ws`, { authorization: `Bearer ${tokenOf("ann")}` });
