@@ -196,3 +196,16 @@ async fn a_client_that_never_subscribes_is_closed() {
         "1008 send a subscription within 5 seconds"
     );
 }
+
+#[tokio::test]
+async fn a_webhook_is_stored_even_if_the_commit_cache_is_full() {
+    let server = Server::feed(|feed| feed).await;
+    let filler = || Some((bytes::Bytes::new(), std::time::Duration::from_secs(3600)));
+    for number in 0.. {
+        if server.relay.notes().swap(&number.to_string(), None, filler()).await.is_err() {
+            break;
+        }
+    }
+    server.publish("pull_request", pull("acme/open", 1)).await;
+    assert_eq!(server.relay.stats().accepted, 1);
+}

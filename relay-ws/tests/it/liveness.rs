@@ -105,3 +105,34 @@ async fn a_stop_lets_a_tunnelled_request_finish_and_then_says_goodbye() {
     stopped.await.unwrap();
     assert!(relay.channel(&id).is_none());
 }
+
+#[tokio::test]
+async fn a_client_keeps_its_tunnel_past_a_leases_term_and_leaves_when_it_has_lost_it() {
+    let server = Server::start().await;
+    let (id, mut client) = server.tunnel(&[]).await;
+    let next_beat = async || {
+        tokio::time::pause();
+        tokio::time::advance(Duration::from_secs(16)).await;
+        tokio::time::resume();
+    };
+    for _ in 0..4 {
+        next_beat().await;
+        let sender = server.post(&id, "");
+        let request = client.expect("").await;
+        client.answer(&request, OK).await;
+        assert_eq!(sender.await.unwrap().status, 200);
+    }
+    assert_eq!(server.refusal(&format!("/ws/{id}"), &[]).await, 409);
+
+    let created = server.relay.channel(&id).unwrap().created_at();
+    let millis = created.duration_since(std::time::UNIX_EPOCH).unwrap().as_millis();
+    let (notes, lease) = (server.relay.notes(), format!("tunnel/lease/{id}/{millis}"));
+    // A tunnel that goes with its client has no use for a cursor, which would outlast it by a day.
+    assert_eq!(notes.get(&lease.replace("lease", "cursor")).await.unwrap(), None);
+
+    let (own, other) =
+        (notes.get(&lease).await.unwrap(), ("other".into(), Duration::from_secs(45)));
+    assert!(notes.swap(&lease, own.as_deref(), Some(other)).await.unwrap());
+    next_beat().await;
+    assert_eq!(client.closed().await, (1008, "Channel is already in use".into()));
+}
