@@ -129,13 +129,13 @@ impl Keys {
         Ok(Grant { channel: None, credential: given, permission: Permission::Read, expires: None })
     }
 
+    /// Lets a client in, and gives its credential if that is a known one.
     pub(crate) fn channel(
         &self,
-        key: ChannelKey,
         config: &ChannelConfig,
         given: Option<Fingerprint>,
         permission: Permission,
-    ) -> Result<Grant, AccessError> {
+    ) -> Result<Option<Fingerprint>, AccessError> {
         const FORWARD_TOKEN: &str = "the channel's forward token or the admin key";
         let forwards = is(&self.admin, given) || is(&config.forward_token, given);
         let known = forwards || is(&self.read, given) || is(&config.token, given);
@@ -146,25 +146,15 @@ impl Keys {
             Permission::Forward if known => return Err(AccessError::ReadOnly(FORWARD_TOKEN)),
             Permission::Forward => return Err(refuse(given, FORWARD_TOKEN)),
         }
-        Ok(Grant {
-            channel: Some(key),
-            credential: given.filter(|_| known),
-            permission,
-            expires: None,
-        })
+        Ok(given.filter(|_| known))
     }
 
     /// Whether a stream that began under `grant` may go on now that the channel is `config`.
-    pub(crate) fn still_holds(
-        &self,
-        key: ChannelKey,
-        config: &ChannelConfig,
-        grant: &Grant,
-    ) -> bool {
+    pub(crate) fn still_holds(&self, config: &ChannelConfig, grant: &Grant) -> bool {
         if grant.expires.is_some() {
             return config.token.as_ref().map(Secret::fingerprint) == grant.credential;
         }
-        self.channel(key, config, grant.credential, grant.permission)
-            .is_ok_and(|now| now.is_anonymous() == grant.is_anonymous())
+        self.channel(config, grant.credential, grant.permission)
+            .is_ok_and(|known| known.is_none() == grant.is_anonymous())
     }
 }

@@ -15,28 +15,14 @@ const UNAUTHORIZED: u8 = 4;
 const NOT_FOUND: u8 = 5;
 
 /// Whoever read the output has had enough, as `head` does. That is no failure.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("the output was closed")]
 pub(super) struct ClosedPipe;
 
-impl fmt::Display for ClosedPipe {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("the output was closed")
-    }
-}
-
-impl std::error::Error for ClosedPipe {}
-
 /// The channel has no last event.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("the channel's history is empty; send it a webhook first")]
 pub(super) struct NoEvent;
-
-impl fmt::Display for NoEvent {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("the channel's history is empty; send it a webhook first")
-    }
-}
-
-impl std::error::Error for NoEvent {}
 
 /// The command line cannot work as it stands.
 pub(super) fn usage(problem: impl fmt::Display) -> anyhow::Error {

@@ -121,7 +121,7 @@ impl<F: FnMut(Activity)> Queue<F> {
         let ended = tokio::select! {
             biased;
             Some(activity) = self.from_courier.recv() => Ok(Ended::Step(activity)),
-            Some(joined) = self.deliveries.join_next() => joined.map(|(ticket, delivery)| Ended::DeliveryReport(ticket, delivery)),
+            Some(joined) = self.deliveries.join_next() => joined.map(|(ticket, delivery)| Ended::Delivery(ticket, delivery)),
             Some(joined) = self.reports.join_next() => joined.map(Ended::Report),
         };
         match ended.map_err(|error| error.try_into_panic()) {
@@ -135,8 +135,8 @@ impl<F: FnMut(Activity)> Queue<F> {
     async fn settle(&mut self, ended: Ended) {
         match ended {
             Ended::Step(activity) => (self.observe)(activity),
-            Ended::DeliveryReport(_, None) => {}
-            Ended::DeliveryReport(ticket, Some(delivery)) => {
+            Ended::Delivery(_, None) => {}
+            Ended::Delivery(ticket, Some(delivery)) => {
                 if self.connection.is_some_and(|connection| connection.forwarder) {
                     self.reports.spawn(report(
                         self.channel.clone(),
@@ -210,7 +210,7 @@ impl<F: FnMut(Activity)> Queue<F> {
 
 enum Ended {
     Step(Activity),
-    DeliveryReport(u64, Option<DeliveryReport>),
+    Delivery(u64, Option<DeliveryReport>),
     Report(Result<(), Error>),
 }
 

@@ -83,7 +83,15 @@ impl Channel {
     ) -> Result<Grant, AccessError> {
         let (keys, fingerprint) = (&self.relay.0.keys, credential.map(Fingerprint::of));
         let settings = self.state.settings();
-        let own = keys.channel(self.state.key, settings.config(), fingerprint, permission);
+        let grant = |credential, expires| Grant {
+            channel: Some(self.state.key),
+            credential,
+            permission,
+            expires,
+        };
+        let own = keys
+            .channel(settings.config(), fingerprint, permission)
+            .map(|known| grant(known, None));
         if own.as_ref().is_ok_and(|grant| !grant.is_anonymous()) {
             return own;
         }
@@ -92,10 +100,7 @@ impl Channel {
             .and_then(|(authenticator, credential)| authenticator.forwards_until(credential, self))
         {
             None => own,
-            expires => {
-                let credential = settings.config().token().map(Secret::fingerprint);
-                Ok(Grant { channel: Some(self.state.key), credential, permission, expires })
-            }
+            expires => Ok(grant(settings.config().token().map(Secret::fingerprint), expires)),
         }
     }
 

@@ -89,7 +89,7 @@ impl Scope {
     fn is_allowed(&self) -> bool {
         match (&self.channel, &self.grant) {
             (Some(channel), Some(grant)) => {
-                self.relay.0.keys.still_holds(channel.key, channel.settings().config(), grant)
+                self.relay.0.keys.still_holds(channel.settings().config(), grant)
             }
             _ => true,
         }

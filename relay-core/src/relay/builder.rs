@@ -210,14 +210,20 @@ impl RelayBuilder {
             counters: Default::default(),
             notes: Default::default(),
         }));
+        let mut any_changed = false;
         for (config, merge) in self.channels {
             let id = config.id().clone();
-            if let Err(error) = relay.declare_channel(config, merge).await {
-                relay.close().await;
-                return Err(BuildError::Channel(id, error));
+            match relay.declare_channel(config, merge).await {
+                Ok(is_changed) => any_changed |= is_changed,
+                Err(error) => {
+                    relay.close().await;
+                    return Err(BuildError::Channel(id, error));
+                }
             }
         }
-        relay.trim().await;
+        if any_changed {
+            relay.trim().await;
+        }
         housekeeping::start(&relay.0);
         Ok(relay)
     }

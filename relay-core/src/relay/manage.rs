@@ -80,11 +80,12 @@ impl Relay {
     }
 
     /// Creates a channel, or gives the one of that name what `merge` makes of its settings.
+    /// Says whether a stored channel was changed, and so may need a trim.
     pub(super) async fn declare_channel(
         &self,
         config: ChannelConfig,
         merge: impl Fn(&ChannelConfig) -> ChannelConfig,
-    ) -> Result<Channel, ChannelError> {
+    ) -> Result<bool, ChannelError> {
         let id = config.id().clone();
         match self.channel(id.as_str()).map(|stored| stored.kind()) {
             // It would still be its owner's, and expire.
@@ -96,10 +97,10 @@ impl Relay {
             None => match self.create_channel(config).await {
                 // Another node on the same store was quicker.
                 Err(ChannelError::Exists(_)) => {}
-                other => return other,
+                other => return other.map(|_| false),
             },
         }
-        self.change(id.as_str(), |stored| Ok(merge(stored))).await
+        Ok(self.change(id.as_str(), |stored| Ok(merge(stored))).await?.1)
     }
 
     /// Replaces a channel's settings with what `change` makes of them, which may be called again
@@ -113,8 +114,10 @@ impl Relay {
         name: &str,
         change: impl Fn(&ChannelConfig) -> Result<ChannelConfig, ConfigError>,
     ) -> Result<Channel, ChannelError> {
-        let channel = self.change(name, change).await?;
-        self.trim().await;
+        let (channel, is_changed) = self.change(name, change).await?;
+        if is_changed {
+            self.trim().await;
+        }
         Ok(channel)
     }
 
@@ -123,11 +126,12 @@ impl Relay {
         let _ = self.0.store.trim(SystemTime::now()).await;
     }
 
+    /// The channel, and whether anything was written.
     async fn change(
         &self,
         name: &str,
         change: impl Fn(&ChannelConfig) -> Result<ChannelConfig, ConfigError>,
-    ) -> Result<Channel, ChannelError> {
+    ) -> Result<(Channel, bool), ChannelError> {
         for _ in 0..32 {
             let Some(state) = self.0.registry.by_name(name) else {
                 return Err(ChannelError::NotFound(name.parse()?));
@@ -143,10 +147,10 @@ impl Relay {
             if new.kind == ChannelKind::Automatic {
                 new.kind = ChannelKind::Declared;
             } else if new.config == *old.config() {
-                return Ok(self.handle(state));
+                return Ok((self.handle(state), false));
             }
             if self.0.store.update(state.key, old.revision, new).await? {
-                return Ok(self.handle(state));
+                return Ok((self.handle(state), true));
             }
         }
         Err(StoreError::Unavailable("others keep changing this channel; try again".into()).into())

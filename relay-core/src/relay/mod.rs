@@ -136,7 +136,8 @@ impl Relay {
     }
 
     /// Ends every subscription once it has caught up, and refuses new ones. Call it when your
-    /// server stops, which would otherwise wait for its streams for ever.
+    /// server stops, which would otherwise wait for its streams for ever. Senders that still wait
+    /// for a forwarder are [unanswered](crate::Received::Unanswered).
     pub fn end_subscriptions(&self) {
         self.0.released.send_replace(true);
         self.0.registry.end_subscriptions();

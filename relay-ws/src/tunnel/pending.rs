@@ -6,7 +6,7 @@ use std::time::Duration;
 use relay_core::{Answer, Channel, DeliveryResult, Event, EventId};
 use relay_sse::RelayService;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep_until};
 
 use super::response::{Piece, Response};
 use super::room::Room;
@@ -75,6 +75,8 @@ struct Request {
     /// The event before it.
     follows: Option<EventId>,
     sent: Instant,
+    /// `None` if it is too far off to tell.
+    deadline: Option<Instant>,
     is_head: bool,
     standing: Standing,
     response: Option<Response>,
@@ -107,8 +109,13 @@ impl Pending {
     pub(super) fn add(&mut self, event: &Event, standing: Standing) {
         let (id, is_head) = (event.id(), event.message().method() == "HEAD");
         let follows = self.last.replace(id);
-        let request =
-            Request { id, follows, sent: Instant::now(), is_head, standing, response: None };
+        let timeout = match standing {
+            Standing::Live => self.limits.live_timeout,
+            Standing::Stored | Standing::Suspect => self.limits.stored_timeout,
+        };
+        let sent = Instant::now();
+        let deadline = sent.checked_add(timeout);
+        let request = Request { id, follows, sent, deadline, is_head, standing, response: None };
         self.requests.insert(id.position(), request);
     }
 
@@ -163,17 +170,19 @@ impl Pending {
 
     /// Waits until a request has timed out or a result has been stored. Cancel safe.
     pub(super) async fn tend(&mut self) {
-        let Limits { live_timeout, stored_timeout, .. } = self.limits;
-        let time_left = |request: &Request| {
-            let is_live = request.standing == Standing::Live;
-            if is_live { live_timeout } else { stored_timeout }
-                .saturating_sub(request.sent.elapsed())
+        let deadlines = self
+            .requests
+            .iter()
+            .filter_map(|(position, request)| Some((request.deadline?, *position)));
+        let first = deadlines.min();
+        let overdue = async {
+            let Some((deadline, position)) = first else { return std::future::pending().await };
+            sleep_until(deadline).await;
+            position
         };
-        let next = self.requests.iter().map(|(position, request)| (time_left(request), *position));
-        let (left, position) = next.min().unwrap_or((Duration::MAX, 0));
         tokio::select! {
             Some(_) = self.reports.join_next() => {}
-            () = sleep(left) => {
+            position = overdue => {
                 if let Some(request) = self.requests.remove(&position) {
                     self.report(&request, Err("the client did not answer in time"));
                     self.room.hold(self.unfinished());
